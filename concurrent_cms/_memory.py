@@ -1,0 +1,49 @@
+"""Zeroed memory whose pages cost nothing until they are written."""
+
+import contextlib
+import mmap
+import sys
+from collections.abc import Iterator
+
+CACHE_LINE = 64
+_PAGE = 4096
+_SMALL = 1 << 20
+_MADV_WIPEONFORK = 18
+_ZEROS = bytes(_PAGE)
+# The default is a shared mapping, which a forked child would count into.
+_PRIVATE = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}
+
+
+def zeroed(nbytes: int, *, to_fill: bool = False) -> memoryview:
+    """With `to_fill`, a small block gets its pages now, and not one by one under a lock."""
+    options = _PRIVATE
+    if to_fill and nbytes <= _SMALL and hasattr(mmap, "MAP_POPULATE"):
+        options = {"flags": mmap.MAP_PRIVATE | mmap.MAP_POPULATE}
+    try:
+        return memoryview(mmap.mmap(-1, nbytes, **options))
+    except (OSError, OverflowError):
+        raise MemoryError(f"cannot allocate {nbytes:,} bytes for a sketch") from None
+
+
+def flag_that_a_fork_clears() -> tuple[mmap.mmap, bool]:
+    """A byte that is 1 here and 0 in a forked child, and True. Or, off Linux, 0 and False."""
+    flag = mmap.mmap(-1, 1, **_PRIVATE)
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            flag.madvise(_MADV_WIPEONFORK)
+            flag[0] = 1
+    return flag, bool(flag[0])
+
+
+def used_pages(memory: memoryview) -> Iterator[slice]:
+    """The runs of `memory` that are not all zeros. Work that skips the rest never commits it."""
+    for start in range(0, len(memory), _PAGE):
+        page = slice(start, min(start + _PAGE, len(memory)))
+        if not _ZEROS.startswith(memory[page]):
+            yield page
+
+
+def copy_used(into: memoryview, source: memoryview) -> None:
+    """Copy into memory that is all zeros."""
+    for page in used_pages(source):
+        into[page] = source[page]

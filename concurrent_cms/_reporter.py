@@ -1,0 +1,86 @@
+"""`Reporter`: drains a sketch on a schedule."""
+
+import logging
+from collections.abc import Callable
+from datetime import timedelta
+from typing import Generic, Self, TypeVar
+
+from ._background import Background
+from ._checks import as_seconds, check_callable, wrong_type
+from ._sketch import Sketch
+
+logger = logging.getLogger("concurrent_cms")
+
+AnySketch = TypeVar("AnySketch", bound=Sketch)
+
+
+class Reporter(Generic[AnySketch]):
+    """Every `interval` seconds, drains `sketch` and hands the snapshot to `callback`.
+
+    Runs in its own thread, from `start` to `stop` or for a `with` block. If the callback raises,
+    the error is logged and those counts go out with the next snapshot.
+    """
+
+    __module__ = "concurrent_cms"
+
+    def __init__(
+        self,
+        sketch: AnySketch,
+        callback: Callable[[AnySketch], object],
+        interval: float | timedelta,
+    ) -> None:
+        if not isinstance(sketch, Sketch):
+            raise wrong_type("sketch", "a CountMinSketch or a LockedSketch", sketch)
+        check_callable(callback, "callback")
+        self._sketch, self._callback = sketch, callback
+        self._unreported: AnySketch | None = None
+        self._background = Background(
+            "concurrent-cms-reporter",
+            as_seconds(interval, "interval"),
+            job=self._report,
+            finish=self._flush,
+            forget_parent=self._forget_parent,
+        )
+
+    def start(self) -> Self:
+        """Start reporting, unless it has started."""
+        self._background.start()
+        return self
+
+    def stop(self) -> None:
+        """Report what is left, if anything, and end the thread. A normal exit does this too."""
+        self._background.stop()
+
+    def __enter__(self) -> Self:
+        return self.start()
+
+    def __exit__(self, *exception: object) -> None:
+        self.stop()
+
+    def _report(self) -> None:
+        try:
+            if self._unreported is None:
+                self._unreported = self._sketch.drain()
+            else:
+                self._unreported.merge(self._sketch.drain())
+            # A copy, so that a callback which changes its snapshot and then fails loses nothing.
+            snapshot, kept, self._unreported = self._unreported.copy(), self._unreported, None
+            try:
+                self._callback(snapshot)
+            except BaseException:
+                self._unreported = kept
+                raise
+        except (Exception, SystemExit):
+            logger.exception("a report failed; its counts are kept for the next one")
+
+    def _flush(self) -> None:
+        if self._unreported is not None or not self._sketch.is_empty:
+            self._report()
+        unreported, self._unreported = self._unreported, None
+        if unreported is not None:
+            self._sketch.merge(unreported)  # there is no next report to carry them
+
+    def _forget_parent(self) -> None:
+        self._unreported = None
+        if self._sketch._path is None:  # a shared sketch's counts belong to whoever drains them
+            self._sketch.reset()

@@ -1,0 +1,1 @@
+"""The engine of `LockedSketch`, which is the readable definition of every behaviour. Internal."""

@@ -1,0 +1,1 @@
+"""The engine of `CountMinSketch`, with lock, hash and rows in C. Internal."""

@@ -1,0 +1,94 @@
+#include "access.h"
+
+#include "../core/window.h"
+
+#include <time.h>
+
+/* Below this, the work takes less time than getting the GIL back from a busy thread would. */
+enum { LARGE_BLOCK = 1 << 20 };
+
+bool fail(Core *self, cms_status status) {
+    if (status == CMS_NO_MEMORY)
+        PyErr_NoMemory();
+    else if (status == CMS_CLOSED)
+        PyErr_SetString(state_of(self)->sketch_error, "the shared sketch is closed");
+    else
+        PyErr_SetString(PyExc_OSError, "the shared file's lock is damaged; it is renewed when "
+                                       "every process has closed the file and one opens it again");
+    return false;
+}
+
+bool fail_unstarted(void) {
+    PyErr_SetString(PyExc_RuntimeError, "the sketch's __init__ has not run");
+    return false;
+}
+
+static bool enter_without_gil(Core *self, Turn *turn) {
+    for (;;) {
+        turn->released = PyEval_SaveThread();
+        cms_status status = cms_enter_waiting(&self->sketch, turn->access);
+        if (status == CMS_OK)
+            return true;
+        PyEval_RestoreThread(turn->released);
+        if (status != CMS_BUSY)
+            return fail(self, status);
+        if (PyErr_CheckSignals() < 0)
+            return false;
+    }
+}
+
+bool enter_slowly(Core *self, Turn *turn, cms_status status) {
+    if (status == CMS_BUSY)
+        status = cms_enter_spinning(&self->sketch, turn->access);
+    if (status == CMS_BUSY)
+        return enter_without_gil(self, turn);
+    return status == CMS_OK || fail(self, status);
+}
+
+bool enter_for_long(Core *self, Turn *turn) {
+    return self->sketch.block.size < LARGE_BLOCK ? enter(self, turn)
+                                                 : enter_without_gil(self, turn);
+}
+
+static bool read_tick(Core *self, uint64_t *tick) {
+    if (self->has_own_clock) {
+        PyObject *reading = PyObject_CallMethod((PyObject *)self, "_read_tick", NULL);
+        if (!reading)
+            return false;
+        *tick = (uint64_t)PyLong_AsLongLong(reading) + CMS_TICK_OF_EPOCH;
+        Py_DECREF(reading);
+        return !PyErr_Occurred();
+    }
+    /* Not the coarse clock: it lags, and an event stamped early would expire early. */
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    double seconds = (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
+    *tick = (uint64_t)((int64_t)(seconds / self->slice_seconds) + CMS_TICK_OF_EPOCH);
+    return true;
+}
+
+/* The clock is read outside the lock. If the ring turned in the meantime, the reading may be
+ * stale, and would look like a step of the clock; so it is taken again. */
+bool keep_time(Core *self) {
+    const cms_block *block = &self->sketch.block;
+    for (;;) {
+        uint64_t tick, newest_before = atomic_load(&self->newest_tick);
+        if (!read_tick(self, &tick))
+            return false;
+        if (tick == atomic_load(&self->settled_tick))
+            return true;
+        Turn turn = {CMS_WRITE, NULL};
+        if (!enter(self, &turn))
+            return false;
+        uint64_t newest = cms_newest_tick(block);
+        bool fresh = newest == newest_before || newest == tick;
+        if (fresh) {
+            cms_window_turn(block, tick);
+            atomic_store(&self->settled_tick, tick);
+        }
+        atomic_store(&self->newest_tick, cms_newest_tick(block));
+        leave(self, &turn);
+        if (fresh)
+            return true;
+    }
+}

@@ -1,0 +1,53 @@
+/* Getting at a sketch from Python: the lock, the GIL and the clock.
+ *
+ * Between `enter` and `leave` the GIL may or may not be held, so no Python API may be used there.
+ * `leave` unlocks before it takes the GIL back. A holder of the lock therefore never waits for the
+ * GIL and never runs Python code, which is what makes calls from signal handlers, `__del__` and GC
+ * callbacks safe, and lets a forking thread wait for the lock.
+ *
+ * Functions that return bool set a Python exception when they return false.
+ */
+#ifndef CMS_ACCESS_H
+#define CMS_ACCESS_H
+
+#include "binding.h"
+
+typedef struct {
+    cms_access access;
+    PyThreadState *released;
+} Turn;
+
+bool fail(Core *self, cms_status status);
+bool fail_unstarted(void);
+bool enter_slowly(Core *self, Turn *turn, cms_status status);
+bool keep_time(Core *self);
+
+/* `enter`, for work on the whole block: lets other threads run meanwhile if it is large. */
+bool enter_for_long(Core *self, Turn *turn);
+
+CMS_INLINE bool check_started(Core *self) {
+    return atomic_load_explicit(&self->started, memory_order_acquire) || fail_unstarted();
+}
+
+/* Comes before every use of the counts. May run the user's clock. */
+CMS_INLINE bool bring_up_to_date(Core *self) {
+    return check_started(self) && (!cms_has_window(&self->sketch.block) || keep_time(self));
+}
+
+CMS_INLINE bool enter(Core *self, Turn *turn) {
+    cms_status status = cms_enter_now(&self->sketch, turn->access);
+    if (status == CMS_OK)
+        return true;
+    Turn slow = *turn; /* a copy, so that the caller's can live in registers */
+    bool entered = enter_slowly(self, &slow, status);
+    turn->released = slow.released;
+    return entered;
+}
+
+CMS_INLINE void leave(Core *self, Turn *turn) {
+    cms_leave(&self->sketch, turn->access);
+    if (turn->released)
+        PyEval_RestoreThread(turn->released);
+}
+
+#endif

@@ -1,0 +1,186 @@
+/* The hot path: the methods that take one key. */
+#include "access.h"
+#include "keys.h"
+
+typedef struct {
+    const char *method;
+    Py_ssize_t required, total;
+    const char *names[3];
+} Signature;
+
+static bool match_keywords(const Signature *signature, PyObject *const *args, Py_ssize_t nargs,
+                           PyObject *names, PyObject **values) {
+    if (nargs > signature->total) {
+        PyErr_Format(PyExc_TypeError, "%s() takes at most %zd positional arguments (%zd given)",
+                     signature->method, signature->total, nargs);
+        return false;
+    }
+    for (Py_ssize_t i = 0; i < nargs; i++)
+        values[i] = args[i];
+    for (Py_ssize_t i = 0; names && i < PyTuple_GET_SIZE(names); i++) {
+        PyObject *name = PyTuple_GET_ITEM(names, i);
+        Py_ssize_t slot = 0;
+        while (slot < signature->total &&
+               PyUnicode_CompareWithASCIIString(name, signature->names[slot]) != 0)
+            slot++;
+        if (slot == signature->total || values[slot]) {
+            PyErr_Format(PyExc_TypeError, "%s() got %s argument %R", signature->method,
+                         slot == signature->total ? "an unexpected keyword" : "multiple values for",
+                         name);
+            return false;
+        }
+        values[slot] = args[nargs + i];
+    }
+    for (Py_ssize_t slot = 0; slot < signature->required; slot++)
+        if (!values[slot]) {
+            PyErr_Format(PyExc_TypeError, "%s() is missing its argument '%s'", signature->method,
+                         signature->names[slot]);
+            return false;
+        }
+    return true;
+}
+
+/* `values` starts as all NULL, and an omitted argument stays so. */
+CMS_INLINE bool match_arguments(const Signature *signature, PyObject *const *args, Py_ssize_t nargs,
+                                PyObject *names, PyObject **values) {
+    if (names || nargs != signature->required)
+        return match_keywords(signature, args, nargs, names, values);
+    for (Py_ssize_t i = 0; i < signature->required; i++)
+        values[i] = args[i];
+    return true;
+}
+
+static bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count) {
+    int overflow;
+    long long small =
+        PyLong_CheckExact(object) ? PyLong_AsLongLongAndOverflow(object, &overflow) : -1;
+    if (small >= 0) {
+        *count = (uint64_t)small;
+        return true;
+    }
+    PyObject *checked = PyObject_CallFunction(state_of(self)->as_count, "Os", object, name);
+    if (!checked)
+        return false;
+    *count = PyLong_AsUnsignedLongLong(checked);
+    Py_DECREF(checked);
+    return !PyErr_Occurred();
+}
+
+CMS_INLINE PyObject *as_int(uint64_t value) {
+    return value <= LONG_MAX ? PyLong_FromLong((long)value) : PyLong_FromUnsignedLongLong(value);
+}
+
+/* One call's key, from before the lock until after it. */
+typedef struct {
+    cms_location location;
+    EncodedKey encoded;
+} Subject;
+
+CMS_INLINE bool begin(Core *self, PyObject *key, Subject *subject, Turn *turn) {
+    if (!encode_key(self, key, &subject->encoded))
+        return false;
+    if (bring_up_to_date(self)) {
+        const cms_key *encoded = &subject->encoded.key;
+        cms_locate(&self->sketch.hasher, encoded->bytes, encoded->size, &subject->location);
+        if (enter(self, turn))
+            return true;
+    }
+    release_key(&subject->encoded);
+    return false;
+}
+
+CMS_INLINE void end(Core *self, Subject *subject, Turn *turn) {
+    leave(self, turn);
+    release_key(&subject->encoded);
+}
+
+CMS_INLINE bool by_short_cut(Core *self, cms_access access, PyObject *key, uint64_t *estimate) {
+    return atomic_load_explicit(&self->short_cut[access], memory_order_acquire) && is_ascii(key) &&
+           cms_take_short_cut(&self->sketch, access, ascii_key(key), estimate);
+}
+
+/* Out of line, so that the short cut does not pay for its stack frame. */
+CMS_OUT_OF_LINE PyObject *add_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
+                                      PyObject *names) {
+    static const Signature signature = {"add", 1, 2, {"key", "count"}};
+    PyObject *values[2] = {NULL};
+    uint64_t count = 1;
+    Subject subject;
+    Turn turn = {CMS_WRITE, NULL};
+    if (!match_arguments(&signature, args, nargs, names, values) ||
+        (values[1] && !as_count(self, values[1], "count", &count)) ||
+        !begin(self, values[0], &subject, &turn))
+        return NULL;
+    uint64_t estimate =
+        cms_add(&self->sketch.block, &subject.location, &subject.encoded.key, count);
+    end(self, &subject, &turn);
+    return as_int(estimate);
+}
+
+PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
+    uint64_t estimate;
+    if (nargs == 1 && !names && by_short_cut(self, CMS_WRITE, args[0], &estimate))
+        return as_int(estimate);
+    return add_in_full(self, args, nargs, names);
+}
+
+PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
+    static const Signature signature = {"try_add", 2, 3, {"key", "limit", "count"}};
+    PyObject *values[3] = {NULL};
+    uint64_t limit, count = 1;
+    Subject subject;
+    Turn turn = {CMS_WRITE, NULL};
+    if (!match_arguments(&signature, args, nargs, names, values) ||
+        !as_count(self, values[1], "limit", &limit) ||
+        (values[2] && !as_count(self, values[2], "count", &count)) ||
+        !begin(self, values[0], &subject, &turn))
+        return NULL;
+    bool added =
+        cms_try_add(&self->sketch.block, &subject.location, &subject.encoded.key, count, limit);
+    end(self, &subject, &turn);
+    return PyBool_FromLong(added);
+}
+
+/* `total` may be NULL. */
+CMS_OUT_OF_LINE bool look_up_in_full(Core *self, PyObject *key, uint64_t *estimate,
+                                     uint64_t *total) {
+    Subject subject;
+    Turn turn = {CMS_READ, NULL};
+    if (!begin(self, key, &subject, &turn))
+        return false;
+    *estimate = cms_estimate(&self->sketch.block, subject.location.columns);
+    if (total)
+        *total = cms_total(&self->sketch.block);
+    end(self, &subject, &turn);
+    return true;
+}
+
+CMS_INLINE bool look_up(Core *self, PyObject *key, uint64_t *estimate) {
+    return by_short_cut(self, CMS_READ, key, estimate) ||
+           look_up_in_full(self, key, estimate, NULL);
+}
+
+PyObject *core_getitem(Core *self, PyObject *key) {
+    uint64_t estimate;
+    return look_up(self, key, &estimate) ? as_int(estimate) : NULL;
+}
+
+PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
+    static const Signature signature = {"count", 1, 1, {"key"}};
+    if (nargs == 1 && !names)
+        return core_getitem(self, args[0]);
+    PyObject *key = NULL;
+    return match_keywords(&signature, args, nargs, names, &key) ? core_getitem(self, key) : NULL;
+}
+
+int core_contains(Core *self, PyObject *key) {
+    uint64_t estimate;
+    return look_up(self, key, &estimate) ? estimate > 0 : -1;
+}
+
+PyObject *core_count_and_total(Core *self, PyObject *key) {
+    uint64_t estimate, total;
+    if (!look_up_in_full(self, key, &estimate, &total))
+        return NULL;
+    return Py_BuildValue("KK", (unsigned long long)estimate, (unsigned long long)total);
+}

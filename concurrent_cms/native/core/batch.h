@@ -1,0 +1,72 @@
+/* Keys gathered for one `add_many` or `count_many`, in a form that needs no GIL to read. */
+#ifndef CMS_BATCH_H
+#define CMS_BATCH_H
+
+#include "sketch.h"
+#include "vector.h"
+
+typedef enum {
+    CMS_BATCH_PACKED,   /* a `cms_packed` each: enough for SipHash without top keys */
+    CMS_BATCH_SPELLED,  /* a `cms_spelling` each, followed by its bytes and forms */
+    CMS_BATCH_INTEGERS, /* the caller's own array */
+} cms_batch_kind;
+
+typedef struct {
+    size_t size, form_count;
+} cms_spelling;
+
+typedef struct {
+    cms_batch_kind kind;
+    size_t length;
+    uint8_t *data;
+    size_t size, capacity; /* of `data`, where the batch owns it */
+    size_t integer_size;
+    bool is_signed;
+    const cms_vector_path *path;
+} cms_batch;
+
+/* Whether hashing can go many keys at a time, and the keys' bytes be forgotten. */
+CMS_INLINE bool cms_needs_only_digests(const cms_sketch *sketch) {
+    return !sketch->hasher.fnv && !sketch->block.keep;
+}
+
+cms_batch cms_batch_empty(const cms_sketch *sketch, const cms_vector_path *path);
+cms_batch cms_batch_of_integers(const cms_vector_path *path, void *integers, size_t length,
+                                size_t integer_size, bool is_signed);
+void cms_batch_free(cms_batch *batch);
+
+/* These three are false when out of memory. */
+bool cms_batch_reserve(cms_batch *batch, size_t extra);
+bool cms_batch_spell(cms_batch *batch, const cms_key *key);
+
+CMS_INLINE bool cms_batch_append(cms_batch *batch, const cms_hasher *hasher, const cms_key *key) {
+    if (batch->kind == CMS_BATCH_SPELLED)
+        return cms_batch_spell(batch, key);
+    if (batch->size == batch->capacity && !cms_batch_reserve(batch, sizeof(cms_packed)))
+        return false;
+    ((cms_packed *)batch->data)[batch->length++] = cms_pack(hasher, key->bytes, key->size);
+    batch->size += sizeof(cms_packed);
+    return true;
+}
+
+/* A run of a batch's keys, hashed. `keys` is filled only where digests are not enough. */
+typedef struct {
+    size_t start, length, capacity;
+    size_t next_spelling;
+    uint64_t *digests;
+    uint32_t *columns; /* row after row, each `capacity` long */
+    cms_key *keys;
+    uint8_t *encoded_integers;
+} cms_chunk;
+
+bool cms_chunk_init(cms_chunk *chunk, const cms_sketch *sketch, size_t capacity);
+void cms_chunk_free(cms_chunk *chunk);
+
+/* Moves on to the next run and hashes it. False at the end of the batch. */
+bool cms_chunk_next(cms_chunk *chunk, const cms_sketch *sketch, const cms_batch *batch);
+
+CMS_INLINE const uint32_t *cms_chunk_row(const cms_chunk *chunk, size_t row) {
+    return chunk->columns + row * chunk->capacity;
+}
+
+#endif

@@ -1,0 +1,41 @@
+/* What can be done to a block's counts. The caller holds the lock. */
+#ifndef CMS_COUNTS_H
+#define CMS_COUNTS_H
+
+#include "top.h"
+
+/* Returns the key's new estimate. */
+CMS_INLINE uint64_t cms_add(const cms_block *block, const cms_location *location,
+                            const cms_key *key, uint64_t count) {
+    if (count == 0)
+        return cms_estimate(block, location->columns);
+    const cms_rows *rows = &block->rows;
+    cms_slice *slice = cms_newest_slice(block);
+    cms_raise_total(slice, count);
+    uint64_t in_slice = (block->conservative ? rows->ops.add_conservative : rows->ops.add)(
+        rows, cms_table_of(slice), location->columns, count);
+    if (block->keep && in_slice > slice->floor)
+        cms_top_admit(block, slice, location, key);
+    return cms_has_window(block) ? cms_estimate(block, location->columns) : in_slice;
+}
+
+CMS_INLINE bool cms_try_add(const cms_block *block, const cms_location *location,
+                            const cms_key *key, uint64_t count, uint64_t limit) {
+    if (count > limit || cms_estimate(block, location->columns) > limit - count)
+        return false;
+    cms_add(block, location, key, count);
+    return true;
+}
+
+uint64_t cms_total(const cms_block *block);
+void cms_reset(const cms_block *block);
+void cms_halve(const cms_block *block);
+
+/* In these two the blocks are distinct and have one shape. A copy goes into a new block. */
+void cms_copy(const cms_block *into, const cms_block *from);
+void cms_merge(const cms_block *into, const cms_block *from);
+
+/* Finishes a reset that was cut short, and rebuilds all that is derived from the slices. */
+void cms_repair(const cms_block *block);
+
+#endif

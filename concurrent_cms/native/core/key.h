@@ -1,0 +1,52 @@
+/* A key as the core sees it. docs/format.md defines the encoding. */
+#ifndef CMS_KEY_H
+#define CMS_KEY_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+#if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "the native engine needs a little-endian machine"
+#endif
+
+#define CMS_INLINE static inline __attribute__((always_inline))
+#define CMS_OUT_OF_LINE static __attribute__((noinline))
+
+enum {
+    CMS_MAX_DEPTH = 64,
+    CMS_MAX_NESTING = 32,
+    CMS_LABEL_SIZE = 512, /* how much of a key a top-key candidate keeps */
+    CMS_MAX_FORMS = 128,  /* no more leaves than this fit in a label */
+    CMS_INTEGER_SIZE = 9,
+};
+
+/* No UTF-8 text starts with one of these, so text needs no tag and is hashed where it lies. */
+enum {
+    CMS_TAG_ESCAPE = 0xF8,
+    CMS_TAG_NATURAL,
+    CMS_TAG_NEGATIVE,
+    CMS_TAG_FLOAT,
+    CMS_TAG_NONE,
+    CMS_TAG_TUPLE,
+};
+
+/* Which of several equal Python values a leaf was. Never hashed. */
+enum { CMS_FORM_PLAIN, CMS_FORM_BYTES, CMS_FORM_BOOL, CMS_FORM_FLOAT };
+
+typedef struct {
+    const uint8_t *bytes;
+    size_t size;
+    const uint8_t *forms;
+    size_t form_count;
+} cms_key;
+
+CMS_INLINE void cms_encode_integer(uint8_t *out, bool negative, uint64_t magnitude) {
+    out[0] = negative ? CMS_TAG_NEGATIVE : CMS_TAG_NATURAL;
+    memcpy(out + 1, &magnitude, sizeof magnitude);
+}
+
+CMS_INLINE size_t cms_min(size_t a, size_t b) { return a < b ? a : b; }
+
+#endif

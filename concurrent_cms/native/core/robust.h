@@ -1,0 +1,32 @@
+/* The lock between processes: a POSIX robust mutex, which the kernel passes on when its owner dies.
+ * There is no robust reader-writer lock, so readers take it too. */
+#ifndef CMS_ROBUST_H
+#define CMS_ROBUST_H
+
+#include <stdbool.h>
+
+#if defined(__linux__) && !defined(__ANDROID__)
+#define CMS_HAS_ROBUST_MUTEX 1
+#else
+#define CMS_HAS_ROBUST_MUTEX 0
+#endif
+
+/* Room for any C library's pthread_mutex_t, so that the file layout does not depend on one. */
+typedef struct {
+    _Alignas(64) unsigned char room[64];
+} cms_robust;
+
+typedef enum {
+    CMS_ROBUST_TAKEN,
+    CMS_ROBUST_INHERITED, /* taken from a dead owner: what it guards needs repair */
+    CMS_ROBUST_BUSY,
+    CMS_ROBUST_FAILED,
+} cms_robust_result;
+
+bool cms_robust_init(cms_robust *mutex);
+
+/* With `wait`, gives up after a moment, so that the caller can attend to signals. */
+cms_robust_result cms_robust_take(cms_robust *mutex, bool wait);
+void cms_robust_release(cms_robust *mutex);
+
+#endif

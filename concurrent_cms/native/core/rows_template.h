@@ -1,0 +1,147 @@
+/* The counter operations for one width. rows.c includes this once for each, with BITS set. */
+#define COUNTER JOIN(JOIN(uint, BITS), _t)
+#define FULL ((COUNTER) - 1)
+#define NAME(name) JOIN(name, BITS)
+
+CMS_INLINE COUNTER NAME(clamp)(uint64_t count) { return count < FULL ? (COUNTER)count : FULL; }
+
+CMS_INLINE COUNTER NAME(plus)(COUNTER a, COUNTER b) {
+    COUNTER sum = (COUNTER)(a + b);
+    return sum < a ? FULL : sum;
+}
+
+static uint64_t NAME(add)(const cms_rows *rows, void *table, const uint32_t *columns,
+                          uint64_t count) {
+    const size_t stride = rows->row_size / sizeof(COUNTER), depth = rows->depth;
+    COUNTER *row = table, step = NAME(clamp)(count), least = FULL;
+    for (size_t r = 0; r < depth; r++, row += stride) {
+        COUNTER raised = NAME(plus)(row[columns[r]], step);
+        row[columns[r]] = raised;
+        least = raised < least ? raised : least;
+    }
+    return least;
+}
+
+static uint64_t NAME(estimate)(const cms_rows *rows, const void *table, const uint32_t *columns) {
+    const COUNTER *row = table;
+    COUNTER least = FULL;
+    for (size_t r = 0; r < rows->depth; r++, row += rows->row_size / sizeof(COUNTER))
+        least = row[columns[r]] < least ? row[columns[r]] : least;
+    return least;
+}
+
+static uint64_t NAME(add_conservative)(const cms_rows *rows, void *table, const uint32_t *columns,
+                                       uint64_t count) {
+    const size_t stride = rows->row_size / sizeof(COUNTER), depth = rows->depth;
+    COUNTER *row = table;
+    COUNTER target = NAME(plus)((COUNTER)NAME(estimate)(rows, table, columns), NAME(clamp)(count));
+    for (size_t r = 0; r < depth; r++, row += stride) {
+        COUNTER *counter = row + columns[r];
+        *counter = *counter < target ? target : *counter;
+    }
+    return target;
+}
+
+static uint64_t NAME(estimate_sum)(const cms_rows *rows, const void *table, const void *other,
+                                   const uint32_t *columns) {
+    const COUNTER *first = table, *second = other;
+    COUNTER least = FULL;
+    for (size_t r = 0; r < rows->depth; r++) {
+        size_t at = r * (rows->row_size / sizeof(COUNTER)) + columns[r];
+        COUNTER sum = NAME(plus)(first[at], second[at]);
+        least = sum < least ? sum : least;
+    }
+    return least;
+}
+
+static uint64_t NAME(increment_digest)(const cms_rows *rows, void *table,
+                                       const uint64_t *multipliers, uint64_t digest) {
+    const size_t stride = rows->row_size / sizeof(COUNTER), depth = rows->depth;
+    const uint32_t width = rows->width;
+    COUNTER *row = table, least = FULL;
+    for (size_t r = 0; r < depth; r++, row += stride) {
+        COUNTER *counter = row + cms_column(digest, multipliers[r], width);
+        *counter = NAME(plus)(*counter, 1);
+        least = *counter < least ? *counter : least;
+    }
+    return least;
+}
+
+static uint64_t NAME(estimate_digest)(const cms_rows *rows, const void *table,
+                                      const uint64_t *multipliers, uint64_t digest) {
+    const COUNTER *row = table;
+    COUNTER least = FULL;
+    for (size_t r = 0; r < rows->depth; r++, row += rows->row_size / sizeof(COUNTER)) {
+        COUNTER value = row[cms_column(digest, multipliers[r], rows->width)];
+        least = value < least ? value : least;
+    }
+    return least;
+}
+
+static void NAME(add_along)(void *row, const uint32_t *columns, const uint64_t *counts,
+                            size_t keys) {
+    COUNTER *counters = row;
+    for (size_t i = 0; i < keys; i++)
+        counters[columns[i]] =
+            NAME(plus)(counters[columns[i]], counts ? NAME(clamp)(counts[i]) : 1);
+}
+
+static void NAME(lower_along)(const void *row, const void *other, const uint32_t *columns,
+                              uint64_t *estimates, size_t keys) {
+    const COUNTER *first = row, *second = other;
+    for (size_t i = 0; i < keys; i++) {
+        COUNTER value = NAME(plus)(first[columns[i]], second ? second[columns[i]] : 0);
+        estimates[i] = value < estimates[i] ? value : estimates[i];
+    }
+}
+
+static void NAME(add_tally)(void *row, const uint32_t *tally, size_t width) {
+    COUNTER *counters = row;
+    for (size_t i = 0; i < width; i++)
+        counters[i] = NAME(plus)(counters[i], NAME(clamp)(tally[i]));
+}
+
+static void NAME(sum)(void *into, const void *from, size_t size) {
+    COUNTER *sums = into;
+    const COUNTER *terms = from;
+    for (size_t i = 0; i < size / sizeof(COUNTER); i++)
+        sums[i] = NAME(plus)(sums[i], terms[i]);
+}
+
+static bool NAME(subtract)(void *into, const void *from, size_t size) {
+    COUNTER *sums = into;
+    const COUNTER *terms = from;
+    bool exact = true;
+    for (size_t i = 0; i < size / sizeof(COUNTER); i++) {
+        exact &= (sums[i] != FULL) | (terms[i] == 0);
+        sums[i] -= terms[i];
+    }
+    return exact;
+}
+
+static void NAME(halve)(void *run, size_t size) {
+    COUNTER *counters = run;
+    for (size_t i = 0; i < size / sizeof(COUNTER); i++)
+        counters[i] /= 2;
+}
+
+static const cms_counter_ops NAME(ops) = {
+    .counter_size = sizeof(COUNTER),
+    .add = NAME(add),
+    .add_conservative = NAME(add_conservative),
+    .estimate = NAME(estimate),
+    .estimate_sum = NAME(estimate_sum),
+    .increment_digest = NAME(increment_digest),
+    .estimate_digest = NAME(estimate_digest),
+    .add_along = NAME(add_along),
+    .lower_along = NAME(lower_along),
+    .add_tally = NAME(add_tally),
+    .sum = NAME(sum),
+    .subtract = NAME(subtract),
+    .halve = NAME(halve),
+};
+
+#undef NAME
+#undef FULL
+#undef COUNTER
+#undef BITS

@@ -1,0 +1,47 @@
+#define _POSIX_C_SOURCE 200809L
+#include "rwlock.h"
+
+#include <time.h>
+
+enum { SPINS_BEFORE_SLEEP = 500, FIRST_NAP_NS = 10000, LONGEST_NAP_NS = 500000 };
+
+void cms_rwlock_init(cms_rwlock *lock) {
+    *lock = (cms_rwlock){.queue_mutex = PTHREAD_MUTEX_INITIALIZER,
+                         .queue_moved = PTHREAD_COND_INITIALIZER};
+}
+
+void cms_rwlock_destroy(cms_rwlock *lock) {
+    pthread_mutex_destroy(&lock->queue_mutex);
+    pthread_cond_destroy(&lock->queue_moved);
+}
+
+static void poll_until_claimed(cms_rwlock *lock, cms_access access) {
+    for (int spin = 0; spin < SPINS_BEFORE_SLEEP; spin++) {
+        if (cms_rwlock_claim(lock, access))
+            return;
+        cms_relax();
+    }
+    struct timespec nap = {.tv_nsec = FIRST_NAP_NS};
+    while (!cms_rwlock_claim(lock, access)) {
+        nanosleep(&nap, NULL);
+        if (nap.tv_nsec < LONGEST_NAP_NS)
+            nap.tv_nsec *= 2;
+    }
+}
+
+void cms_rwlock_wait(cms_rwlock *lock, cms_access access) {
+    atomic_fetch_add(&lock->queued, 1);
+    pthread_mutex_lock(&lock->queue_mutex);
+    unsigned ticket = lock->next_ticket++;
+    while (lock->serving != ticket)
+        pthread_cond_wait(&lock->queue_moved, &lock->queue_mutex);
+    pthread_mutex_unlock(&lock->queue_mutex);
+
+    poll_until_claimed(lock, access);
+
+    pthread_mutex_lock(&lock->queue_mutex);
+    lock->serving++;
+    pthread_cond_broadcast(&lock->queue_moved);
+    pthread_mutex_unlock(&lock->queue_mutex);
+    atomic_fetch_sub(&lock->queued, 1);
+}

@@ -1,0 +1,109 @@
+#include "sketch.h"
+
+/* Long enough to outlast a batch's turn. Sleeping costs far more, because the caller must give up
+ * the GIL and may wait milliseconds to get it back. */
+enum { SPIN_ATTEMPTS = 100, LONGEST_BACKOFF = 16 };
+
+static pthread_mutex_t list_mutex = PTHREAD_MUTEX_INITIALIZER;
+static cms_sketch *first_sketch;
+
+/* Shuts writers out, so that the child's private tables are whole. No holder needs the GIL, so
+ * this cannot deadlock with it. A shared block is not copied and needs no such care. */
+static void before_fork(void) {
+    pthread_mutex_lock(&list_mutex);
+    for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
+        if (!sketch->shared)
+            cms_enter(sketch, CMS_READ, (cms_waiter){0});
+}
+
+static void after_fork_in_parent(void) {
+    for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
+        if (!sketch->shared)
+            cms_leave(sketch, CMS_READ);
+    pthread_mutex_unlock(&list_mutex);
+}
+
+static void after_fork_in_child(void) {
+    for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
+        cms_rwlock_init(&sketch->lock);
+    pthread_mutex_unlock(&list_mutex);
+}
+
+static bool watching_forks;
+
+static void watch_forks(void) {
+    watching_forks = pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) == 0;
+}
+
+bool cms_sketch_init(cms_sketch *sketch) {
+    static pthread_once_t once = PTHREAD_ONCE_INIT;
+    pthread_once(&once, watch_forks);
+    if (!watching_forks)
+        return false;
+    sketch->closed = false;
+    cms_rwlock_init(&sketch->lock);
+    pthread_mutex_lock(&list_mutex);
+    sketch->previous = NULL;
+    sketch->next = first_sketch;
+    if (first_sketch)
+        first_sketch->previous = sketch;
+    first_sketch = sketch;
+    pthread_mutex_unlock(&list_mutex);
+    return true;
+}
+
+void cms_sketch_destroy(cms_sketch *sketch) {
+    pthread_mutex_lock(&list_mutex);
+    *(sketch->previous ? &sketch->previous->next : &first_sketch) = sketch->next;
+    if (sketch->next)
+        sketch->next->previous = sketch->previous;
+    pthread_mutex_unlock(&list_mutex);
+    cms_rwlock_destroy(&sketch->lock);
+}
+
+bool cms_close(cms_sketch *sketch) {
+    cms_rwlock_wait(&sketch->lock, CMS_WRITE);
+    bool closing = sketch->shared && !sketch->closed;
+    sketch->closed = sketch->shared;
+    cms_rwlock_release(&sketch->lock, CMS_WRITE);
+    return closing;
+}
+
+cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
+    cms_status status = CMS_CLOSED;
+    if (!sketch->closed) {
+        cms_robust_result result = cms_robust_take(&cms_control_of(&sketch->block)->mutex, wait);
+        if (result == CMS_ROBUST_INHERITED)
+            cms_repair(&sketch->block);
+        if (result == CMS_ROBUST_TAKEN || result == CMS_ROBUST_INHERITED)
+            return CMS_OK;
+        status = result == CMS_ROBUST_BUSY ? CMS_BUSY : CMS_LOCK_FAILED;
+    }
+    cms_rwlock_release(&sketch->lock, access);
+    return status;
+}
+
+cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access) {
+    for (size_t attempt = 1; attempt <= SPIN_ATTEMPTS; attempt++) {
+        cms_status status = cms_enter_now(sketch, access);
+        if (status != CMS_BUSY)
+            return status;
+        for (size_t pause = 0; pause < cms_min(attempt, LONGEST_BACKOFF); pause++)
+            cms_relax();
+    }
+    return CMS_BUSY;
+}
+
+cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access) {
+    cms_rwlock_wait(&sketch->lock, access);
+    return sketch->shared ? cms_enter_shared(sketch, access, true) : CMS_OK;
+}
+
+cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter) {
+    cms_status status = cms_enter_spinning(sketch, access);
+    if (status == CMS_BUSY && waiter.before_sleep)
+        waiter.before_sleep(waiter.context);
+    while (status == CMS_BUSY)
+        status = cms_enter_waiting(sketch, access);
+    return status;
+}

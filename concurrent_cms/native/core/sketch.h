@@ -1,0 +1,86 @@
+/* A block, its hasher and its locks: one process's handle on a sketch.
+ *
+ * Every call takes the reader-writer lock. A shared sketch then takes the mutex in its block too;
+ * there, the outer lock is what keeps `cms_close` from unmapping memory that a thread is using.
+ * No thread ever holds two sketches' locks, except one that is forking.
+ */
+#ifndef CMS_SKETCH_H
+#define CMS_SKETCH_H
+
+#include "counts.h"
+#include "rwlock.h"
+
+typedef enum { CMS_OK, CMS_BUSY, CMS_CLOSED, CMS_LOCK_FAILED, CMS_NO_MEMORY } cms_status;
+
+typedef struct cms_sketch {
+    bool shared, closed;
+    cms_block block;
+    cms_hasher hasher;
+    cms_rwlock lock;
+    struct cms_sketch *previous, *next; /* every live sketch is listed, for fork */
+} cms_sketch;
+
+/* The caller has filled in `shared`, `block` and `hasher`. False if out of memory. */
+bool cms_sketch_init(cms_sketch *sketch);
+void cms_sketch_destroy(cms_sketch *sketch);
+
+/* Waits for calls in progress and refuses later ones. True for the call that closed it. */
+bool cms_close(cms_sketch *sketch);
+
+/* The second half of entering, for a thread that has the reader-writer lock. */
+cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait);
+
+/* Three ways in, by patience. Only CMS_OK leaves the lock held. `cms_enter_waiting` gives
+ * CMS_BUSY now and then while another process holds the lock. */
+CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
+    if (!cms_rwlock_try(&sketch->lock, access))
+        return CMS_BUSY;
+    return sketch->shared ? cms_enter_shared(sketch, access, false) : CMS_OK;
+}
+cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access);
+cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access);
+
+/* What to do before going to sleep, if anything: the binding lets go of the GIL. */
+typedef struct {
+    void (*before_sleep)(void *context);
+    void *context;
+} cms_waiter;
+
+/* Spins, then waits for as long as it takes. */
+cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter);
+
+CMS_INLINE void cms_leave(cms_sketch *sketch, cms_access access) {
+    if (sketch->shared)
+        cms_robust_release(&cms_control_of(&sketch->block)->mutex);
+    cms_rwlock_release(&sketch->lock, access);
+}
+
+/* A short cut for the commonest calls. A digest goes straight to the counters, and its columns
+ * never pass through memory, which saves a quarter of an add. */
+CMS_INLINE bool cms_has_short_cut(const cms_sketch *sketch, cms_access access) {
+    const cms_block *block = &sketch->block;
+    return !sketch->hasher.fnv && !cms_has_window(block) &&
+           (access == CMS_READ || !(block->conservative || block->keep));
+}
+
+/* Adds 1 or only reads, by `access`. False, with nothing done, unless nobody holds the lock. Even a
+ * read then takes it as a writer, whose release needs no atomic instruction: 8% of a `count`. */
+CMS_INLINE bool cms_take_short_cut(cms_sketch *sketch, cms_access access, cms_key key,
+                                   uint64_t *estimate) {
+    const cms_rows *rows = &sketch->block.rows;
+    const uint64_t *multipliers = sketch->hasher.row_constants;
+    uint64_t digest = cms_siphash(sketch->hasher.seed, key.bytes, key.size);
+    if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
+        return false;
+    cms_slice *slice = cms_slice_at(&sketch->block, 0);
+    if (access == CMS_WRITE) {
+        cms_raise_total(slice, 1);
+        *estimate = rows->ops.increment_digest(rows, cms_table_of(slice), multipliers, digest);
+    } else {
+        *estimate = rows->ops.estimate_digest(rows, cms_table_of(slice), multipliers, digest);
+    }
+    cms_leave(sketch, CMS_WRITE);
+    return true;
+}
+
+#endif

@@ -1,0 +1,14 @@
+/* Running a batch against a sketch. Keys are hashed a chunk at a time with no lock held, and each
+ * chunk then takes one short turn at the lock, so that single calls get in between. */
+#ifndef CMS_SWEEP_H
+#define CMS_SWEEP_H
+
+#include "batch.h"
+
+/* `counts` has one entry for each key, or is NULL for all ones. */
+cms_status cms_add_batch(cms_sketch *sketch, const cms_batch *batch, const uint64_t *counts,
+                         cms_waiter waiter);
+cms_status cms_count_batch(cms_sketch *sketch, const cms_batch *batch, uint64_t *estimates,
+                           cms_waiter waiter);
+
+#endif

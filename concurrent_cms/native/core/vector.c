@@ -1,0 +1,98 @@
+#include "vector.h"
+
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
+CMS_INLINE void hash_packed(const uint64_t seed[2], const cms_packed *restrict keys, size_t count,
+                            uint64_t *restrict digests) {
+    const cms_sip start = cms_sip_start(seed);
+    for (size_t i = 0; i < count; i++) {
+        uint64_t first = keys[i].first, last = keys[i].last;
+        /* Masks, not branches, so that keys of every length share a vector. */
+        uint64_t two_words = -(last >> 59 & 1), hashed = -(last >> 63);
+        cms_sip state = cms_sip_absorb(start, first);
+        state.v0 = start.v0 ^ ((start.v0 ^ state.v0) & two_words);
+        state.v1 = start.v1 ^ ((start.v1 ^ state.v1) & two_words);
+        state.v2 = start.v2 ^ ((start.v2 ^ state.v2) & two_words);
+        state.v3 = start.v3 ^ ((start.v3 ^ state.v3) & two_words);
+        digests[i] = (cms_sip_finish(state, last) & ~hashed) | (first & hashed);
+    }
+}
+
+CMS_INLINE void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *restrict words,
+                              size_t count) {
+    const cms_sip start = cms_sip_start(seed);
+    const uint64_t sign_bit = is_signed;
+    for (size_t i = 0; i < count; i++) {
+        uint64_t negative = words[i] >> 63 & sign_bit;
+        uint64_t magnitude = (words[i] ^ -negative) + negative;
+        cms_sip state = cms_sip_absorb(start, magnitude << 8 | (CMS_TAG_NATURAL + negative));
+        words[i] = cms_sip_finish(state, magnitude >> 56 | (uint64_t)CMS_INTEGER_SIZE << 56);
+    }
+}
+
+CMS_INLINE void columns(const uint64_t *restrict digests, size_t count, uint64_t multiplier,
+                        uint32_t width, uint32_t *restrict out) {
+    for (size_t i = 0; i < count; i++)
+        out[i] = cms_column(digests[i], multiplier, width);
+}
+
+#define DEFINE_PATH(path, target, columns)                                                         \
+    target static void path##_packed(const uint64_t seed[2], const cms_packed *keys, size_t count, \
+                                     uint64_t *digests) {                                          \
+        hash_packed(seed, keys, count, digests);                                                   \
+    }                                                                                              \
+    target static void path##_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,    \
+                                       size_t count) {                                             \
+        hash_integers(seed, is_signed, words, count);                                              \
+    }                                                                                              \
+    target static void path##_columns(const uint64_t *digests, size_t count, uint64_t multiplier,  \
+                                      uint32_t width, uint32_t *out) {                             \
+        columns(digests, count, multiplier, width, out);                                           \
+    }                                                                                              \
+    static const cms_vector_path path = {#path, path##_packed, path##_integers, path##_columns}
+
+DEFINE_PATH(scalar, , columns);
+
+#ifdef __x86_64__
+#define AVX2 __attribute__((target("avx2")))
+
+/* AVX2 has no 64-bit multiply. Only the top half of the first product matters, so three
+ * instructions do what takes a compiler six. Each column ends up in the top half of its lane. */
+AVX2 CMS_INLINE __m256 four_columns(const uint64_t *digests, uint64_t multiplier, uint32_t width) {
+    __m256i digest = _mm256_loadu_si256((const __m256i *)digests);
+    __m256i low = _mm256_mul_epu32(digest, _mm256_set1_epi64x((long long)multiplier));
+    __m256i cross =
+        _mm256_mullo_epi32(digest, _mm256_set1_epi64x((long long)cms_rotate(multiplier, 32)));
+    __m256i top = _mm256_add_epi32(_mm256_srli_epi64(_mm256_add_epi32(low, cross), 32), cross);
+    return _mm256_castsi256_ps(_mm256_mul_epu32(top, _mm256_set1_epi64x(width)));
+}
+
+AVX2 CMS_INLINE void columns_by_eight(const uint64_t *digests, size_t count, uint64_t multiplier,
+                                      uint32_t width, uint32_t *out) {
+    size_t i = 0;
+    for (; i + 8 <= count; i += 8) {
+        __m256 tops = _mm256_shuffle_ps(four_columns(digests + i, multiplier, width),
+                                        four_columns(digests + i + 4, multiplier, width),
+                                        _MM_SHUFFLE(3, 1, 3, 1));
+        _mm256_storeu_si256(
+            (__m256i *)(out + i),
+            _mm256_permute4x64_epi64(_mm256_castps_si256(tops), _MM_SHUFFLE(3, 1, 2, 0)));
+    }
+    columns(digests + i, count - i, multiplier, width, out + i);
+}
+
+DEFINE_PATH(avx2, AVX2, columns_by_eight);
+DEFINE_PATH(avx512, __attribute__((target("avx512f,avx512dq"))), columns);
+#endif
+
+const cms_vector_path *cms_vector_path_at(size_t rank) {
+#ifdef __x86_64__
+    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && rank-- == 0)
+        return &avx512;
+    if (__builtin_cpu_supports("avx2") && rank-- == 0)
+        return &avx2;
+#endif
+    return rank == 0 ? &scalar : NULL;
+}
