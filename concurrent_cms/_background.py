@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import functools
+import importlib
 import os
 import sys
 import threading
@@ -126,14 +127,13 @@ def _watch_multiprocessing() -> None:
 def _watch_uwsgi() -> None:
     """It forks from C, and by default calls its own hook and none of Python's."""
     uwsgi: Any = sys.modules.get("uwsgi")
-    if uwsgi is not None:
-        earlier = getattr(uwsgi, "post_fork_hook", lambda: None)
-
-        def after_fork() -> None:
-            notice_fork()
-            earlier()
-
-        uwsgi.post_fork_hook = after_fork
+    if uwsgi is None:
+        return
+    hooks = [notice_fork, getattr(uwsgi, "post_fork_hook", None)]
+    with contextlib.suppress(Exception):  # it raises a bare one where there is no master
+        importlib.import_module("uwsgidecorators")  # or a later import would replace our hook
+    hooks.append(getattr(uwsgi, "post_fork_hook", None))
+    uwsgi.post_fork_hook = lambda: [hook() for hook in dict.fromkeys(hooks) if hook]
 
 
 # A child cannot trust a lock that it inherited, so it makes its own.

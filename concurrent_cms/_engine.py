@@ -84,6 +84,9 @@ class Engine(ABC):
     def _restore(self, state: State) -> None:
         """Fill a new, empty sketch."""
 
+    def _check_not_held(self) -> None:  # noqa: B027 - the native lock is never held in Python
+        """Raise if waiting for another thread that uses the sketch could hang this one."""
+
     def _engine_options(self) -> dict[str, Any]:
         return {}
 
@@ -132,6 +135,15 @@ class Engine(ABC):
             snapshot._restore(state)
         twin: Self = snapshot
         return twin
+
+    def _absorb_as_new(self, twin: Self) -> None:
+        """Add a twin's counts as if they had just happened, however old they are."""
+        if self._config.window:
+            # Slices from the future all join the newest.
+            future = self._read_tick() + self._config.ring_length
+            state, twin = twin._state()._replace(newest_tick=future), self._blank_twin()
+            twin._restore(state)
+        self._absorb(twin, False)
 
     def _attributes(self) -> dict[str, Any]:
         state: Any = object.__getstate__(self)

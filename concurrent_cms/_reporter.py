@@ -49,6 +49,7 @@ class Reporter(Generic[AnySketch]):
 
     def stop(self) -> None:
         """Report what is left, if anything, and end the thread. A normal exit does this too."""
+        self._sketch._check_not_held()
         self._background.stop()
 
     def __enter__(self) -> Self:
@@ -59,18 +60,20 @@ class Reporter(Generic[AnySketch]):
 
     def _report(self) -> None:
         try:
-            if self._unreported is None:
-                self._unreported = self._sketch.drain()
-            else:
-                self._unreported.merge(self._sketch.drain())
+            counts = self._sketch.drain()
+            earlier, self._unreported = self._unreported, counts
+            if earlier is not None:
+                counts._absorb_as_new(earlier)
             # A copy, so that a callback which changes its snapshot and then fails loses nothing.
-            snapshot, kept, self._unreported = self._unreported.copy(), self._unreported, None
+            snapshot, self._unreported = counts.copy(), None
             try:
                 self._callback(snapshot)
             except BaseException:
-                self._unreported = kept
+                self._unreported = counts
                 raise
-        except (Exception, SystemExit):
+        except KeyboardInterrupt:
+            raise
+        except BaseException:
             logger.exception("a report failed; its counts are kept for the next one")
 
     def _flush(self) -> None:
@@ -78,7 +81,7 @@ class Reporter(Generic[AnySketch]):
             self._report()
         unreported, self._unreported = self._unreported, None
         if unreported is not None:
-            self._sketch.merge(unreported)  # there is no next report to carry them
+            self._sketch._absorb_as_new(unreported)  # there is no next report to carry them
 
     def _forget_parent(self) -> None:
         self._unreported = None

@@ -9,6 +9,7 @@ import contextlib
 import os
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Protocol, TypeAlias, TypeVar, TypeVarTuple
 
@@ -17,6 +18,7 @@ from readerwriterlock.rwlock import Lockable, RWLockFair
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
 NESTED_WAIT_SECONDS = 5.0
 _FORK_WAIT_SECONDS = 0.2
+_MOST_SETBACKS = 1000
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -88,7 +90,9 @@ class _ThreadState:
 class Seat:
     def __init__(self, locks: _Locks, thread: _ThreadState) -> None:
         self.busy = False  # in the middle of a call
-        self.postponed: list[Callable[[], object]] = []  # to run as soon as that call ends
+        self._postponed: deque[Callable[[], object]] = deque()
+        self._catching_up = False
+        self._setbacks = 0  # postponed calls that were interrupted in their turn
         self._owner = False  # in an `exclusive` block
         self._thread = thread
         self.move_to(locks)
@@ -136,8 +140,29 @@ class Seat:
         finally:
             self._thread.holds -= 1
             self.busy = False
-        while self.postponed:
-            self.postponed.pop(0)()
+        if self._postponed and not self._catching_up:
+            self._catch_up()
+
+    def postpone(self, call: Callable[[], object]) -> None:
+        """Make a call as soon as the one under way ends."""
+        if self._setbacks >= _MOST_SETBACKS:
+            raise RuntimeError("a LockedSketch is being re-entered faster than it can count")
+        self._postponed.append(call)
+
+    def _catch_up(self) -> None:
+        try:
+            self._catching_up = True  # each of these ends in `leave`, which must not recurse
+            while waiting := len(self._postponed):
+                self._postponed.popleft()()
+                self._setbacks += len(self._postponed) >= waiting
+        finally:
+            self._catching_up, self._setbacks = False, 0
+
+    def check_not_held(self) -> None:
+        if self.busy:
+            raise _reentered()
+        if self._owner:
+            raise RuntimeError("this would wait for a thread that exclusive() is keeping out")
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:

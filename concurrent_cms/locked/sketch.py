@@ -88,6 +88,9 @@ class LockedSketch(Sketch):
         with self._guard.seat().exclusive():
             yield self
 
+    def _check_not_held(self) -> None:
+        self._guard.seat().check_not_held()
+
     def _up_to_date(self) -> Counts:
         """The counts, with the window turned to the present. The clock is read outside the lock."""
         counts = self._counts
@@ -116,7 +119,7 @@ class LockedSketch(Sketch):
 
     def _add_later(self, seat: Seat, place: Place, key: bytes, forms: bytes, count: int) -> int:
         """For a signal handler or `__del__` that interrupted a call, which may hold the lock."""
-        seat.postponed.append(lambda: seat.write(self._up_to_date().add, place, key, forms, count))
+        seat.postpone(lambda: seat.write(self._up_to_date().add, place, key, forms, count))
         return min(self._counts.tables.estimate(place[1]) + count, self.max_count)
 
     def try_add(self, key: object, limit: int, count: int = 1) -> bool:

@@ -12,7 +12,7 @@ bool fail(Core *self, cms_status status) {
         PyErr_NoMemory();
     else if (status == CMS_CLOSED)
         PyErr_SetString(state_of(self)->sketch_error, "the shared sketch is closed");
-    else
+    else if (status != CMS_INTERRUPTED) /* which comes with a signal handler's exception */
         PyErr_SetString(PyExc_OSError, "the shared file's lock is damaged; it is renewed when "
                                        "every process has closed the file and one opens it again");
     return false;

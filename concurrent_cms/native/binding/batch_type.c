@@ -131,10 +131,17 @@ static PyObject *batch_take(Batch *self, PyObject *args) {
     return taken ? PyBool_FromLong(self->batch.length == end) : NULL;
 }
 
-static void release_gil(void *context) {
+static bool before_sleep(void *context, bool slept_before) {
     PyThreadState **released = context;
+    if (slept_before) {
+        PyEval_RestoreThread(*released);
+        *released = NULL;
+        if (PyErr_CheckSignals() < 0)
+            return false;
+    }
     if (!*released)
         *released = PyEval_SaveThread();
+    return true;
 }
 
 /* `numbers` is one 64-bit word for each key: counts to add, or None; or room for estimates. */
@@ -152,9 +159,9 @@ static PyObject *run(Batch *self, PyObject *numbers, cms_access access) {
     }
     cms_sketch *sketch = &self->core->sketch;
     PyThreadState *released = NULL;
-    cms_waiter waiter = {release_gil, &released};
+    cms_waiter waiter = {before_sleep, &released};
     if (batch->length >= KEYS_WORTH_RELEASING_GIL)
-        release_gil(&released);
+        released = PyEval_SaveThread();
     cms_status status = access == CMS_READ ? cms_count_batch(sketch, batch, view.buf, waiter)
                                            : cms_add_batch(sketch, batch, view.buf, waiter);
     if (released)

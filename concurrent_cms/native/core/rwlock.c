@@ -5,15 +5,18 @@
 
 enum { SPINS_BEFORE_SLEEP = 500, FIRST_NAP_NS = 10000, LONGEST_NAP_NS = 500000 };
 
+/* On the waiting thread's stack. Each has its own condition, so that a turn wakes just one. */
+typedef struct cms_queued {
+    struct cms_queued *next;
+    bool is_first;
+    pthread_cond_t became_first;
+} cms_queued;
+
 void cms_rwlock_init(cms_rwlock *lock) {
-    *lock = (cms_rwlock){.queue_mutex = PTHREAD_MUTEX_INITIALIZER,
-                         .queue_moved = PTHREAD_COND_INITIALIZER};
+    *lock = (cms_rwlock){.queue_mutex = PTHREAD_MUTEX_INITIALIZER};
 }
 
-void cms_rwlock_destroy(cms_rwlock *lock) {
-    pthread_mutex_destroy(&lock->queue_mutex);
-    pthread_cond_destroy(&lock->queue_moved);
-}
+void cms_rwlock_destroy(cms_rwlock *lock) { pthread_mutex_destroy(&lock->queue_mutex); }
 
 static void poll_until_claimed(cms_rwlock *lock, cms_access access) {
     for (int spin = 0; spin < SPINS_BEFORE_SLEEP; spin++) {
@@ -30,18 +33,28 @@ static void poll_until_claimed(cms_rwlock *lock, cms_access access) {
 }
 
 void cms_rwlock_wait(cms_rwlock *lock, cms_access access) {
+    cms_queued self = {.became_first = PTHREAD_COND_INITIALIZER};
     atomic_fetch_add(&lock->queued, 1);
     pthread_mutex_lock(&lock->queue_mutex);
-    unsigned ticket = lock->next_ticket++;
-    while (lock->serving != ticket)
-        pthread_cond_wait(&lock->queue_moved, &lock->queue_mutex);
+    if (lock->last)
+        lock->last->next = &self;
+    else
+        self.is_first = true;
+    lock->last = &self;
+    while (!self.is_first)
+        pthread_cond_wait(&self.became_first, &lock->queue_mutex);
     pthread_mutex_unlock(&lock->queue_mutex);
 
     poll_until_claimed(lock, access);
 
     pthread_mutex_lock(&lock->queue_mutex);
-    lock->serving++;
-    pthread_cond_broadcast(&lock->queue_moved);
+    if (self.next) {
+        self.next->is_first = true;
+        pthread_cond_signal(&self.next->became_first);
+    } else {
+        lock->last = NULL;
+    }
     pthread_mutex_unlock(&lock->queue_mutex);
     atomic_fetch_sub(&lock->queued, 1);
+    pthread_cond_destroy(&self.became_first);
 }

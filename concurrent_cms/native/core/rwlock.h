@@ -2,8 +2,8 @@
  *
  * One word holds a writer flag or a count of readers. While nobody is queued, a thread takes the
  * lock with one compare-and-swap, and a writer gives it back with a plain store. A thread that
- * cannot get in takes a ticket. That shuts the quick way for everyone, so threads enter in ticket
- * order and neither side can starve the other; neighbouring readers still overlap.
+ * cannot get in joins a queue. That shuts the quick way for everyone, so threads enter in order of
+ * arrival and neither side can starve the other; neighbouring readers still overlap.
  *
  * Only the head of the queue watches the word, by polling. That is what lets a release skip the
  * second atomic instruction that waking a sleeper would need, on every add.
@@ -23,9 +23,8 @@ enum { CMS_WRITER = 1 << 30 };
 typedef struct {
     atomic_uint holders;
     atomic_uint queued;
-    unsigned next_ticket, serving;
     pthread_mutex_t queue_mutex;
-    pthread_cond_t queue_moved;
+    struct cms_queued *last;
 } cms_rwlock;
 
 void cms_rwlock_init(cms_rwlock *lock);

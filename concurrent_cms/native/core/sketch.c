@@ -101,9 +101,10 @@ cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access) {
 
 cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter) {
     cms_status status = cms_enter_spinning(sketch, access);
-    if (status == CMS_BUSY && waiter.before_sleep)
-        waiter.before_sleep(waiter.context);
-    while (status == CMS_BUSY)
+    for (bool slept = false; status == CMS_BUSY; slept = true) {
+        if (waiter.before_sleep && !waiter.before_sleep(waiter.context, slept))
+            return CMS_INTERRUPTED;
         status = cms_enter_waiting(sketch, access);
+    }
     return status;
 }

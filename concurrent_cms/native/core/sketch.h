@@ -10,7 +10,14 @@
 #include "counts.h"
 #include "rwlock.h"
 
-typedef enum { CMS_OK, CMS_BUSY, CMS_CLOSED, CMS_LOCK_FAILED, CMS_NO_MEMORY } cms_status;
+typedef enum {
+    CMS_OK,
+    CMS_BUSY,
+    CMS_CLOSED,
+    CMS_LOCK_FAILED,
+    CMS_NO_MEMORY,
+    CMS_INTERRUPTED
+} cms_status;
 
 typedef struct cms_sketch {
     bool shared, closed;
@@ -40,9 +47,10 @@ CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
 cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access);
 cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access);
 
-/* What to do before going to sleep, if anything: the binding lets go of the GIL. */
+/* What to do before each sleep, if anything: the binding attends to signals and lets go of the
+ * GIL. It runs with no lock held, and returns false to give up. */
 typedef struct {
-    void (*before_sleep)(void *context);
+    bool (*before_sleep)(void *context, bool slept_before);
     void *context;
 } cms_waiter;
 
