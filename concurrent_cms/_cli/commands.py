@@ -1,0 +1,113 @@
+"""What each command does. Their docstrings are their help."""
+
+import ast
+import json
+import os
+import shutil
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Callable
+
+from .._default import CountMinSketch
+from .._errors import IncompatibleSketchError, SketchError
+from .._text import KeyText, as_text
+from . import sources
+
+Command = Callable[[Namespace], None]
+
+_BAR_WIDTH = 24
+_CLEAR_SCREEN = "\x1b[H\x1b[J"
+
+
+def info(options: Namespace) -> None:
+    """Show a sketch's options and totals."""
+    kind, sketch, _ = sources.read(options.file)
+    facts = {"kind": kind, **sketch._config.must_match()}
+    del facts["seed"]
+    facts |= {
+        "slices": sketch.slices,
+        "epsilon": sketch.epsilon,
+        "delta": sketch.delta,
+        "total_count": sketch.total_count,
+        "error_bound": sketch.error_bound,
+        "false_positive_rate": sketch.false_positive_rate(),
+    }
+    if options.json:
+        print(json.dumps(facts))
+        return
+    for name, value in facts.items():
+        print(f"{name:<20} {f'{value:.6g}' if isinstance(value, float) else value}")
+
+
+def top(options: Namespace) -> None:
+    """List the heaviest keys."""
+    while True:
+        sketch = sources.read(options.file).snapshot
+        if not sketch.top_size:
+            raise SketchError(f"{options.file!r} keeps no top keys: it was made without top=k")
+        counts = [(as_text(key), estimate) for key, estimate in sketch.top(options.n)]
+        if not options.watch:
+            _print_counts(counts, options.json)
+            return
+        if options.json:
+            _print_counts(counts, as_json=True)
+        else:
+            _draw(sketch, counts)
+        sys.stdout.flush()
+        time.sleep(options.interval)
+
+
+def count(options: Namespace) -> None:
+    """Estimate how often keys were seen."""
+    sketch = sources.read(options.file).snapshot
+    counts = []
+    for argument in options.keys:
+        try:
+            key = ast.literal_eval(argument) if options.literal else os.fsencode(argument)
+            counts.append((as_text(key), sketch.count(key)))
+        except (ValueError, TypeError, SyntaxError, RecursionError):
+            raise SketchError(
+                f"{argument!r} is not a literal key, such as 42, 'text', b'\\xff' or ('a', 1)"
+            ) from None
+    _print_counts(counts, options.json)
+
+
+def merge(options: Namespace) -> None:
+    """Save the sum of several sketches."""
+    # The latest goes first, so that older windows expire against it.
+    parts = sorted(
+        ((sources.read(path), path) for path in options.files), key=lambda part: -part[0].moment
+    )
+    (first, first_path), *others = parts
+    for other, path in others:
+        try:
+            first.snapshot.merge(other.snapshot)
+        except IncompatibleSketchError as error:
+            raise SketchError(f"cannot merge {first_path!r} with {path!r}: {error}") from None
+    first.snapshot.save(options.output)
+
+
+def _print_counts(counts: list[tuple[KeyText, int]], as_json: bool) -> None:
+    if as_json:
+        print(json.dumps([{"key": key.text, "type": key.type, "count": n} for key, n in counts]))
+        return
+    width = max((len(str(n)) for _, n in counts), default=0)
+    for key, n in counts:
+        print(f"{n:>{width}}  {key.text}")
+
+
+def _draw(sketch: CountMinSketch, counts: list[tuple[KeyText, int]]) -> None:
+    span = f" in the last {sketch.window:g} s" if sketch.window else ""
+    bound = f"each count may be {int(sketch.error_bound):,} too high"
+    lines = [f"{sketch.total_count:,} events{span}; {bound}", ""]
+    most = max((n for _, n in counts), default=1)
+    block = "█" if sys.stdout.encoding.lower() == "utf-8" else "#"
+    for key, n in counts:
+        bar = block * max(1, n * _BAR_WIDTH // most)
+        lines.append(f"{n:>{len(f'{most:,}')},}  {bar:<{_BAR_WIDTH}}  {key.text}")
+    if sys.stdout.isatty():
+        columns, rows = shutil.get_terminal_size()
+        print(_CLEAR_SCREEN + "\n".join(line[:columns] for line in lines[: rows - 1]))
+    else:
+        print("\n".join(lines), end="\n\n")

@@ -1,0 +1,27 @@
+"""Keys as text, for labels, terminals and JSON."""
+
+from typing import NamedTuple
+
+
+class KeyText(NamedTuple):
+    """Together, the two tell apart keys that print alike, such as 1 and "1"."""
+
+    text: str
+    type: str
+
+
+def as_text(key: object) -> KeyText:
+    """A key that `top` gave. Printable text stays as it is, and the rest is a Python literal."""
+    if isinstance(key, bytes):
+        try:
+            key = key.decode("utf-8", "surrogatepass")  # which is the same key
+        except UnicodeDecodeError:
+            return KeyText(repr(key), "bytes")
+    if isinstance(key, str):
+        return KeyText(key, "str") if key.isprintable() else KeyText(repr(key), "escaped")
+    return KeyText(repr(key), type(key).__name__)
+
+
+def printable(text: str) -> str:
+    """One line, with nothing in it that a terminal would act on."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
