@@ -1,0 +1,1 @@
+"""Modules that fit a sketch into other software. Each is imported on its own."""

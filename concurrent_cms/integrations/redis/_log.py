@@ -1,0 +1,85 @@
+"""The client's side of log.lua."""
+
+import importlib.resources
+import json
+import zlib
+from typing import Any, NamedTuple
+
+from ..._checks import wrong_type
+from ..._config import Config
+from ..._errors import CorruptSketchError, SketchError
+from ..._format import largest_size
+from .._extras import needs_extra
+
+with needs_extra("redis"):
+    from redis import Redis, RedisCluster
+    from redis.client import NEVER_DECODE
+
+Client = Redis | RedisCluster
+
+_SCRIPT = importlib.resources.files(__package__).joinpath("log.lua").read_bytes()
+
+
+class News(NamedTuple):
+    afresh: bool  # the reader must forget what it had
+    server_time: float
+    log_length: int
+    newest_id: bytes
+    packed_sketches: list[bytes]
+
+
+class Log:
+    """Any call here may be repeated, or arrive late, without counting anything twice."""
+
+    def __init__(self, client: Client, name: str, config: Config) -> None:
+        if not isinstance(client, Client):
+            raise wrong_type("client", "a redis.Redis or a redis.RedisCluster", client)
+        if not isinstance(name, str):
+            raise wrong_type("name", "a string", name)
+        if not name:
+            raise SketchError("name must have at least one character, not ''")
+        self._client, self._config = client, config
+        self.key = f"concurrent-cms:v1:{{{name}}}"
+        self._options = json.dumps(config.must_match(), sort_keys=True)
+
+    def reserve(self, nonce: bytes) -> bytes:
+        ticket: bytes = self._call("reserve", nonce)[1]
+        return ticket
+
+    def send(self, ticket: bytes, saved_sketch: bytes) -> bool:
+        """True if it has landed, now or earlier. False if Redis knows nothing of the ticket."""
+        return bool(self._call("send", ticket, _pack(saved_sketch))[0] == b"ok")
+
+    def read(self, seen_id: bytes) -> News:
+        status, microseconds, log_length, newest_id, *packed = self._call("read", seen_id)
+        return News(status == b"afresh", microseconds / 1e6, log_length, newest_id, packed)
+
+    def compact(self, through_id: bytes, saved_sketch: bytes) -> None:
+        self._call("compact", through_id, _pack(saved_sketch))
+
+    def unpack(self, packed: bytes) -> bytes:
+        """Stops at the largest size that these options allow, which `from_bytes` then refuses."""
+        try:
+            return zlib.decompressobj().decompress(packed, largest_size(self._config) + 1)
+        except zlib.error as error:
+            raise CorruptSketchError(f"Redis key {self.key!r} is damaged: {error}") from None
+
+    def _call(self, action: str, *arguments: bytes) -> list[Any]:
+        command = "EVAL", _SCRIPT, 1, self.key, action, self._options, *arguments
+        reply: list[Any] = self._client.execute_command(*command, **{NEVER_DECODE: True})  # type: ignore[no-untyped-call]
+        if reply[0] == b"options":
+            self._refuse(reply[1])
+        return reply
+
+    def _refuse(self, stored: bytes) -> None:
+        try:
+            theirs = json.loads(stored)
+        except (ValueError, RecursionError):
+            theirs = None
+        if isinstance(theirs, dict) and theirs.keys() == self._config.must_match().keys():
+            self._config.require_same(theirs, f"Redis key {self.key!r}")
+        raise CorruptSketchError(f"Redis key {self.key!r} is not a sketch: it has no valid options")
+
+
+def _pack(saved_sketch: bytes) -> bytes:
+    return zlib.compress(saved_sketch, 1)
