@@ -1,0 +1,69 @@
+"""Makes each call, good or bad, over and over, and fails if memory or references pile up."""
+
+import argparse
+import contextlib
+import gc
+import sys
+import uuid
+from array import array
+from collections.abc import Callable
+from typing import Any
+
+from concurrent_cms import CountMinSketch, LockedSketch
+
+# In blocks. The interpreter's own caches and free lists account for a few.
+LEAK_ALLOWANCE = 100
+
+TEXT, NUMBER, BAD = "key" * 5, 10**30, ["not a key"]
+WATCHED = TEXT, NUMBER, BAD
+Call = Callable[[Any], object]
+
+CALLS: dict[str, Call] = {
+    "add": lambda s: s.add(TEXT),
+    "add, encoded in Python": lambda s: s.add((uuid.NAMESPACE_DNS, NUMBER), count=NUMBER),
+    "add, bad key": lambda s: s.add((TEXT, BAD)),
+    "add, bad count": lambda s: s.add(TEXT, -NUMBER),
+    "add, bad keyword": lambda s: s.add(TEXT, weight=BAD),
+    "try_add": lambda s: s.try_add(NUMBER, NUMBER),
+    "reads": lambda s: (s.count(NUMBER), TEXT in s, s.bounds(TEXT), s.total_count, s.rate(TEXT)),
+    "add_many": lambda s: s.add_many({TEXT: 1, NUMBER: NUMBER}),
+    "add_many, bad list": lambda s: s.add_many([TEXT, NUMBER, BAD]),
+    "add_many, bad stream": lambda s: s.add_many(iter([TEXT, NUMBER, BAD])),
+    "count_many": lambda s: (s.count_many([TEXT, NUMBER]), s.count_many(array("q", [1]))),
+    "whole sketches": lambda s: (s.add(TEXT), s.top(), s.merge(s.drain()), s.halve()),
+    "bytes": lambda s: s.from_bytes(s.to_bytes()),
+    "bad bytes": lambda s: s.from_bytes(b"junk"),
+}
+
+
+def growth(engine: type[Any], call: Call, times: int) -> tuple[int, int]:
+    """How many memory blocks, and how many references to the arguments, the calls leave behind."""
+    sketch = engine(0.1, 0.1, top=1, window=60, slices=1, clock=lambda: 1e6)
+
+    def after(calls: int) -> tuple[int, int]:
+        for _ in range(calls):
+            with contextlib.suppress(TypeError, ValueError):
+                call(sketch)
+        gc.collect()
+        sys._clear_type_cache()
+        return sys.getallocatedblocks(), sum(map(sys.getrefcount, (sketch, *WATCHED)))
+
+    before, later = after(100), after(times)
+    return later[0] - before[0], later[1] - before[1]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--calls", type=int, default=1_000_000, help="a tenth on LockedSketch")
+    calls, leaks = parser.parse_args().calls, 0
+    for engine, times in (CountMinSketch, calls), (LockedSketch, calls // 10):
+        for name, call in CALLS.items():
+            slow = name in ("whole sketches", "bytes")
+            blocks, references = growth(engine, call, times // 20 if slow else times)
+            leaks += blocks >= LEAK_ALLOWANCE or references != 0
+            print(f"{engine.__name__:<15} {name:<24} {blocks:+} blocks, {references:+} references")
+    return 1 if leaks else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

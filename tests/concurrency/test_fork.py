@@ -1,0 +1,69 @@
+import ctypes
+import os
+import threading
+from array import array
+
+import pytest
+
+from concurrent_cms import CountMinSketch, LockedSketch
+
+from ..support import fork, in_threads, repeating, succeeds
+
+pytestmark = pytest.mark.usefixtures("eager_switching")
+
+
+def check_whole_and_usable(sketch):
+    total = sketch.total_count
+    assert sketch[7] == total
+    assert sketch.add(7) == total + 1
+
+
+def under_load(sketch):
+    batch = array("q", [7]) * 5000
+    return repeating(lambda: sketch.add_many(batch), lambda: sketch.add(7), lambda: sketch[7])
+
+
+def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
+    sketch = Sketch(conservative=True)
+    with under_load(sketch):
+        assert all(succeeds(fork(check_whole_and_usable, sketch)) for _ in range(30))
+
+
+def test_a_fork_from_c_is_safe_too(monkeypatch):
+    sketch = CountMinSketch(conservative=True)
+    batch = array("B", [7]) * 20_000_000
+    # Python's hooks do not run, so the child's GIL is only sound if no thread was waiting for it.
+    monkeypatch.setattr(os, "fork", ctypes.PyDLL(None).fork)
+    adder = threading.Thread(target=sketch.add_many, args=[batch])
+    adder.start()
+    while sketch.is_empty:
+        pass
+    children = [fork(check_whole_and_usable, sketch) for _ in range(5)]
+    adder.join()
+    assert all(map(succeeds, children))
+
+
+def test_a_child_counts_apart_from_its_parent(Sketch):
+    sketch = Sketch()
+    assert succeeds(fork(sketch.add, "child"))
+    assert sketch.is_empty
+
+
+def test_a_fork_inside_an_exclusive_block_keeps_it():
+    sketch = LockedSketch()
+    block = sketch.exclusive()
+    block.__enter__()
+
+    def leave_and_use():
+        check_whole_and_usable(sketch)
+        block.__exit__(None, None, None)
+        assert in_threads(1, lambda _: sketch.add(7)) == [2]
+
+    assert succeeds(fork(leave_and_use))
+    block.__exit__(None, None, None)
+
+
+def test_a_fork_does_not_wait_for_another_threads_exclusive_block():
+    sketch = LockedSketch()
+    with sketch.exclusive():
+        assert in_threads(1, lambda _: succeeds(fork(check_whole_and_usable, sketch))) == [True]

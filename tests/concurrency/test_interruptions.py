@@ -1,0 +1,103 @@
+"""Code that runs in the middle of a call, and calls that are cut short by exit."""
+
+import gc
+
+import pytest
+
+from concurrent_cms import CountMinSketch
+
+from ..support import repeating, run_python
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 3600, "top": 3}], ids=str)
+def test_adds_from_a_signal_handler_count(Sketch, options):
+    source = f"""
+        import signal, threading
+        from concurrent_cms import {Sketch.__name__} as Sketch
+
+        sketch, signals, adds = Sketch(**{options}), [], 0
+
+        def handler(*_):
+            sketch.add("signal")
+            signals.append(None)
+            signal.setitimer(signal.ITIMER_REAL, 1e-4 * (len(signals) < 1000))
+
+        def batches():
+            while len(signals) < 1000:
+                sketch.add_many(["batch"] * 3000)
+
+        threading.Thread(target=batches).start()
+        signal.signal(signal.SIGALRM, handler)
+        handler()
+        while len(signals) < 1000:
+            adds += 1
+            assert sketch.add("main") == sketch["main"] == adds
+        assert sketch["signal"] == 1000
+    """
+    assert run_python("import sys; sys.setswitchinterval(1e-4)\nif True:" + source).stderr == ""
+
+
+def test_the_native_lock_survives_exceptions_from_a_signal_handler():
+    source = """
+        import signal
+        from concurrent_cms import CountMinSketch
+
+        sketch = CountMinSketch.from_dimensions(40_000, 4)
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for _ in range(500):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, 1e-4)
+                while True:
+                    sketch.add("a"), sketch.add_many(["a"] * 3000), sketch.halve()
+            except KeyboardInterrupt:
+                assert sketch["a"] == sketch.total_count
+        print("done")
+    """
+    assert run_python(source).stdout == "done\n"
+
+
+def test_adds_from_finalizers_and_gc_callbacks_count(Sketch):
+    sketch, phases = Sketch(top=3), []
+
+    class Cycle:
+        def __init__(self):
+            self.me = self
+
+        def __del__(self):
+            sketch.add("finalizer")
+
+    def callback(phase, _):
+        phases.append(phase)
+        sketch.add("callback")
+
+    thresholds = gc.get_threshold()
+    gc.callbacks.append(callback)
+    gc.set_threshold(1 if Sketch is CountMinSketch else 30)
+    try:
+        with repeating(sketch.top):
+            for number in range(300):
+                Cycle()
+                sketch.add((number % 5, "main"))
+        gc.collect()
+    finally:
+        gc.set_threshold(*thresholds)
+        gc.callbacks.remove(callback)
+    assert (sketch["finalizer"], sketch["callback"]) == (300, len(phases))
+
+
+def test_daemon_threads_may_be_counting_at_exit(Sketch):
+    source = f"""
+        import array, threading, time
+        from concurrent_cms import {Sketch.__name__} as Sketch
+
+        sketch, numbers = Sketch(1e-4, top=3), array.array("q", range(50_000))
+
+        def forever(job):
+            while True:
+                job()
+
+        for job in lambda: sketch.add((1, "a")), lambda: sketch.add_many(numbers), sketch.drain:
+            threading.Thread(target=forever, args=[job], daemon=True).start()
+        time.sleep(0.05)
+    """
+    assert [run_python(source).stderr for _ in range(4)] == [""] * 4

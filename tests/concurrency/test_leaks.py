@@ -1,0 +1,35 @@
+import gc
+import sys
+
+import pytest
+
+from concurrent_cms import CountMinSketch
+from stress.leaks import CALLS, LEAK_ALLOWANCE, growth
+
+from ..support import resident_bytes
+
+pytestmark = pytest.mark.measures_memory
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_no_call_leaks(Sketch, name):
+    blocks, references = growth(Sketch, CALLS[name], 400)
+    assert blocks < LEAK_ALLOWANCE
+    assert references == 0
+
+
+def test_memory_is_flat_over_distinct_keys():
+    sketch = CountMinSketch(top=100)
+    sketch.add_many(map(str, range(100_000)))
+    before = resident_bytes()
+    sketch.add_many(map(str, range(2_000_000)))
+    assert resident_bytes() - before < 2**21
+
+
+def test_sketches_and_batches_are_freed():
+    gc.collect()
+    before, type_references = resident_bytes(), sys.getrefcount(CountMinSketch)
+    for _ in range(1000):
+        CountMinSketch().add_many(list(range(12_000)))
+    assert resident_bytes() - before < 2**23
+    assert sys.getrefcount(CountMinSketch) == type_references

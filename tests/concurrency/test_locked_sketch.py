@@ -1,0 +1,145 @@
+import threading
+
+import pytest
+from readerwriterlock import rwlock
+
+from concurrent_cms import LockedSketch, Reporter, register_key
+from concurrent_cms.locked import guard
+
+from ..support import in_threads
+
+
+class Watched:
+    """A lock handle that reports each time that it has been acquired."""
+
+    def __init__(self, handle, on_acquire):
+        self.handle, self.on_acquire, self.thread = handle, on_acquire, threading.current_thread()
+        self.release = handle.release
+
+    def acquire(self, **options):
+        assert threading.current_thread() is self.thread, "a handle is shared between threads"
+        acquired = self.handle.acquire(**options)
+        self.on_acquire()
+        return acquired
+
+
+def watched_sketch(on_read, on_write):
+    class Lock(rwlock.RWLockFair):
+        def gen_rlock(self):
+            return Watched(super().gen_rlock(), on_read)
+
+        def gen_wlock(self):
+            return Watched(super().gen_wlock(), on_write)
+
+    return LockedSketch(lock=Lock)
+
+
+@pytest.mark.parametrize(
+    ("call", "lock"),
+    [
+        (lambda s: s.add("a"), "writer"),
+        (lambda s: s.try_add("a", 1), "writer"),
+        (lambda s: s.reset(), "writer"),
+        (lambda s: s.drain(), "writer"),
+        (lambda s: s.count("a"), "reader"),
+        (lambda s: s.total_count, "reader"),
+        (lambda s: s.width, "reader"),
+        (lambda s: s.depth, "reader"),
+        (lambda s: s.copy(), "reader"),
+    ],
+)
+def test_which_call_takes_which_lock(call, lock):
+    taken = []
+    call(watched_sketch(lambda: taken.append("reader"), lambda: taken.append("writer")))
+    assert taken == [lock]
+
+
+def test_readers_overlap():
+    all_inside = threading.Barrier(4, timeout=30)
+    sketch = watched_sketch(all_inside.wait, None)
+    assert in_threads(4, sketch.count) == [0] * 4
+
+
+def test_the_key_is_encoded_and_hashed_before_the_lock_is_taken():
+    class Key:
+        pass
+
+    events = []
+    register_key(Key, lambda _: events.append("encoded"))
+    sketch = watched_sketch(None, lambda: events.append("locked"))
+    locate = sketch._locate
+    sketch._locate = lambda key: events.append("hashed") or locate(key)
+    sketch.add(Key())
+    assert events == ["encoded", "hashed", "locked"]
+
+
+@pytest.mark.usefixtures("eager_switching")
+@pytest.mark.parametrize("downgradable", ["", "D"])
+@pytest.mark.parametrize("kind", ["Fair", "Read", "Write"])
+def test_every_lock_class_works(kind, downgradable):
+    sketch = LockedSketch(lock=getattr(rwlock, f"RWLock{kind}{downgradable}"))
+    in_threads(8, lambda _: [(sketch.add("a"), sketch["a"]) for _ in range(100)])
+    assert sketch.copy()["a"] == 800
+
+
+@pytest.mark.usefixtures("eager_switching")
+def test_exclusive_makes_several_calls_one_step():
+    sketch = LockedSketch()
+
+    def add_to_both(_):
+        for _ in range(50):
+            with sketch.exclusive(), sketch.exclusive():
+                assert sketch.add("a") == sketch.add("b") == sketch.copy()["a"]
+
+    in_threads(8, add_to_both)
+    assert sketch["b"] == 400
+
+
+def test_an_error_ends_an_exclusive_block():
+    sketch = LockedSketch()
+    with pytest.raises(TypeError), sketch.exclusive():
+        sketch.add([])
+    assert in_threads(1, sketch.add) == [1]
+
+
+def test_exclusive_blocks_in_opposite_orders_raise_rather_than_hang(monkeypatch):
+    monkeypatch.setattr(guard, "NESTED_WAIT_SECONDS", 0.1)
+    pair, both_inside = (LockedSketch(), LockedSketch()), threading.Barrier(2)
+
+    def cross(number):
+        with pair[number].exclusive():
+            both_inside.wait()
+            pair[1 - number].add("a")
+
+    with pytest.raises(RuntimeError, match="deadlock"):
+        in_threads(2, cross)
+    assert [sketch.add("b") for sketch in pair] == [1, 1]
+
+
+def test_an_add_that_interrupts_a_call_counts_when_it_ends():
+    interruptions = []
+
+    def interrupt():
+        interruptions.extend(sketch.add("late", 2) for _ in range(5000))
+        with pytest.raises(RuntimeError, match="re-entered"):
+            sketch.count("late")
+
+    sketch = watched_sketch(interrupt, lambda: None)
+    assert sketch["late"] == 0
+    assert min(interruptions) == 2
+    assert sketch.add("late") == 10_001
+
+
+def test_interruptions_without_end_raise_rather_than_hang():
+    sketch = watched_sketch(None, lambda: sketch.add("again"))
+    with pytest.raises(RuntimeError, match="faster than it can count"):
+        sketch.add("first")
+
+
+def test_a_reporter_refuses_to_stop_where_it_would_hang():
+    sketch, reported = LockedSketch(), []
+    with Reporter(sketch, reported.append, 3600) as reporter, sketch.exclusive():
+        sketch.add("a")
+        with pytest.raises(RuntimeError, match="exclusive"):
+            reporter.stop()
+    assert reported[0]["a"] == 1

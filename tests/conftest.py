@@ -1,0 +1,44 @@
+import os
+import sys
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from concurrent_cms import CountMinSketch, LockedSketch
+
+from .support import Clock
+
+_EVERY_PROFILE = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=60, derandomize=True, **_EVERY_PROFILE)
+settings.register_profile("long", max_examples=2000, **_EVERY_PROFILE)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+def pytest_sessionstart():
+    try:
+        import concurrent_cms.native._core  # noqa: F401
+    except ImportError as error:
+        raise pytest.UsageError(f"no C extension ({error}): run `pip install -e .`") from None
+
+
+@pytest.fixture(params=[CountMinSketch, LockedSketch], ids=["native", "locked"])
+def Sketch(request):
+    return request.param
+
+
+@pytest.fixture
+def clock():
+    return Clock()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "sketch"
+
+
+@pytest.fixture
+def eager_switching():
+    before = sys.getswitchinterval()
+    sys.setswitchinterval(1e-6)
+    yield
+    sys.setswitchinterval(before)

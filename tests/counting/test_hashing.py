@@ -1,0 +1,93 @@
+import itertools
+import os
+from array import array
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from concurrent_cms import CountMinSketch, _hashing
+from concurrent_cms.locked import hash as locked_hash
+from concurrent_cms.native import _core
+
+from ..support import run_python
+
+VECTOR_PATHS = list(itertools.takewhile(bool, map(_core.vector_path, itertools.count())))
+
+
+@pytest.mark.parametrize("hash_seed", [0, 12345])
+def test_siphash_matches_cpython(hash_seed):
+    # CPython hashes bytes with SipHash-1-3, and shows its key to whoever asks through ctypes.
+    source = """
+        import ctypes
+        secret = (ctypes.c_char * 16).in_dll(ctypes.pythonapi, "_Py_HashSecret")
+        print(int.from_bytes(secret, "little"))
+        print(*(hash(bytes(range(size))) % 2**64 for size in range(1, 70)))
+    """
+    output = run_python(source, env={**os.environ, "PYTHONHASHSEED": str(hash_seed)}).stdout
+    seed, *digests = map(int, output.split())
+    in_c = locked_hash.locator(_hashing.Hasher.seeded(seed, 1, 1, fnv=False), 1)
+    messages = [bytes(range(size)) for size in range(1, 70)]
+    assert [_hashing.siphash13(seed, message) for message in messages] == digests
+    assert [in_c(message)[0] for message in messages] == digests
+    assert bool(seed) == bool(hash_seed)
+
+
+def test_both_hashes_match_published_values():
+    assert _hashing.siphash13(0, b"abc") == 0xC03BC3A0042630F2
+    assert _hashing.fnv1a(b"") == 0xCBF29CE484222325
+    assert _hashing.fnv1a(b"a") == 0xAF63DC4C8601EC8C
+    assert _hashing.fnv1a(b"foobar") == 0x85944171F73967E8
+
+
+@given(
+    st.binary(max_size=300),
+    st.integers(0, 2**128 - 1),
+    st.integers(1, 2**32 - 1),
+    st.integers(1, 64),
+    st.booleans(),
+)
+def test_the_c_hash_matches_the_python_one(key, seed, width, depth, fnv):
+    hasher = _hashing.Hasher.seeded(seed, width, depth, fnv=fnv)
+    digest, cells = locked_hash.locator(hasher, 0)(key)
+    assert (digest, list(cells)) == hasher.locate(key)
+
+
+def test_rows_are_independent():
+    # With columns at h1 + row * h2, hundreds of these keys collide with a heavy one in every row.
+    sketch = CountMinSketch(0.01, 1e-6)
+    sketch.add_many({f"heavy{n}": 1000 for n in range(90)})
+    unseen = sketch.count_many(array("q", range(300_000)))
+    assert sum(estimate > sketch.error_bound for estimate in unseen) <= 1
+
+
+def test_the_seed_moves_the_columns(Sketch):
+    def colliding(seed):
+        sketch = Sketch.from_dimensions(16, 1, seed=seed)
+        sketch.add("victim")
+        return frozenset(key for key in range(200) if key in sketch)
+
+    assert len({colliding(seed) for seed in (0, 1, 2**64, 2**127)}) == 4
+
+
+@pytest.mark.parametrize("width", [1, 61, 2719, 3_000_017])
+@pytest.mark.parametrize("name", VECTOR_PATHS)
+def test_each_vector_path_matches_single_adds(name, width):
+    class OnPath(CountMinSketch):
+        _VECTOR_RANK = VECTOR_PATHS.index(name)
+
+    batches = [
+        [f"{n}:{'x' * 40}"[: n % 41] for n in range(1237)],
+        array("q", [-(2**63), 2**63 - 1, *range(-600, 600)]),
+        array("Q", [2**64 - 1 - n * 2**53 for n in range(1001)]),
+    ]
+    batched, looped = (
+        cls.from_dimensions(width, 5, seed=3**70, counter_bits=16)
+        for cls in (OnPath, CountMinSketch)
+    )
+    for keys in batches:
+        batched.add_many(keys)
+        for key in keys:
+            looped.add(key)
+        assert list(batched.count_many(keys)) == [looped[key] for key in keys]
+    assert batched == looped

@@ -1,0 +1,151 @@
+import math
+import sys
+import weakref
+from datetime import timedelta
+
+import pytest
+
+from concurrent_cms import InvalidDeltaError, InvalidEpsilonError, LockedSketch, SketchError
+
+from ..support import resident_bytes
+
+
+@pytest.mark.parametrize(
+    ("error", "shape"), [(0.01, (272, 5)), (0.001, (2719, 7)), (0.0001, (27183, 10))]
+)
+def test_epsilon_and_delta_set_the_shape(Sketch, error, shape):
+    sketch = Sketch(error, error)
+    assert (sketch.width, sketch.depth) == shape
+    assert (sketch.epsilon, sketch.delta) == (error, error)
+
+
+def test_dimensions_set_epsilon_and_delta(Sketch):
+    sketch = Sketch.from_dimensions(100, 3)
+    assert (sketch.width, sketch.depth) == (100, 3)
+    assert (sketch.epsilon, sketch.delta) == (math.e / 100, math.exp(-3))
+
+
+@pytest.mark.parametrize(("bits", "width"), [(8, 2500), (16, 1250), (32, 625), (64, 312)])
+def test_from_memory_is_the_widest_that_fits(Sketch, bits, width):
+    sketch = Sketch.from_memory(10_000, counter_bits=bits)
+    assert (sketch.width, sketch.depth, sketch.counter_bits) == (width, 4, bits)
+    assert sketch.nbytes == width * 4 * bits // 8
+    assert sketch.max_count == 2**bits - 1
+
+
+def test_from_memory_counts_every_table_of_a_window(Sketch):
+    assert 85_000 < Sketch.from_memory(100_000, window=60).nbytes <= 100_000
+
+
+@pytest.mark.parametrize("bad", [0, 1, -0.5, 2, math.nan, math.inf, 1e-300, 10**400])
+def test_epsilon_and_delta_outside_their_range_are_refused(Sketch, bad):
+    with pytest.raises(InvalidEpsilonError, match="epsilon must be"):
+        Sketch(epsilon=bad)
+    with pytest.raises(InvalidDeltaError, match="delta must be"):
+        Sketch(delta=bad)
+
+
+@pytest.mark.parametrize(
+    ("name", "bad"),
+    [
+        ("counter_bits", 12),
+        ("hash", "md5"),
+        ("seed", -1),
+        ("seed", 2**128),
+        ("top", -1),
+        ("top", 10_001),
+        ("window", 0),
+        ("window", math.nan),
+        ("window", timedelta(seconds=-1)),
+        ("slices", 0),
+        ("slices", 1001),
+        ("mode", 0o4755),
+    ],
+)
+def test_a_bad_value_is_named(Sketch, name, bad):
+    with pytest.raises(SketchError, match=f"{name} must be .*, not "):
+        Sketch(**{name: bad})
+
+
+@pytest.mark.parametrize(
+    "name", ["epsilon", "delta", "counter_bits", "conservative", "seed", "top", "window", "clock"]
+)
+def test_a_wrong_type_is_named(Sketch, name):
+    with pytest.raises(TypeError, match=f"{name} must be .*, not '1'"):
+        Sketch(**{name: "1"})
+
+
+@pytest.mark.parametrize(("width", "depth"), [(0, 1), (2**32, 1), (1, 0), (1, 65)])
+def test_dimensions_have_limits(Sketch, width, depth):
+    with pytest.raises(SketchError, match="must be from 1 to"):
+        Sketch.from_dimensions(width, depth)
+
+
+def test_conflicting_and_unknown_options_are_refused(Sketch):
+    with pytest.raises(TypeError, match="epsilon"):
+        Sketch.from_dimensions(10, 2, epsilon=0.1)
+    with pytest.raises(TypeError, match="colour"):
+        Sketch(colour=1)
+    with pytest.raises(SketchError, match="nbytes"):
+        Sketch.from_memory(31)
+    with pytest.raises(TypeError, match="lock"):
+        LockedSketch(lock=dict)
+
+
+def test_a_table_that_cannot_be_allocated_is_a_memory_error(Sketch):
+    with pytest.raises(MemoryError):
+        Sketch.from_dimensions(2**32 - 1, 64, window=1, slices=1000)
+
+
+@pytest.mark.measures_memory
+def test_a_huge_table_only_touches_the_pages_it_uses(Sketch):
+    before = resident_bytes()
+    sketch = Sketch.from_dimensions(2_500_000_000, 4, counter_bits=8)
+    sketch.add_many(range(100))
+    assert sketch.count_many(range(101)) == [1] * 100 + [0]
+    assert sketch.nbytes == 10_000_000_000
+    assert resident_bytes() - before < 2**30  # allows for huge pages
+
+
+def test_getsizeof_is_the_table_and_little_more(Sketch):
+    sketch = Sketch()
+    assert sketch.nbytes == 2719 * 7 * 8
+    assert sketch.nbytes < sys.getsizeof(sketch) < sketch.nbytes + 8192
+
+
+def test_repr_shows_the_options_but_not_the_seed(Sketch):
+    sketch = Sketch(seed=987654321, top=5)
+    assert repr(sketch) == (
+        f"<{Sketch.__name__} width=2719 depth=7 counter_bits=64 top=5 engine={sketch.engine!r}>"
+    )
+    assert sketch.engine == ("ctypes" if Sketch is LockedSketch else "native")
+
+
+def test_subclasses_and_weak_references_work(Sketch):
+    class Doubling(Sketch):
+        def add(self, key, count=1):
+            return super().add(key, 2 * count)
+
+    sketch = Doubling.from_dimensions(10, 2)
+    sketch.label = "mine"
+    assert sketch.add("a") == 2
+    assert (type(sketch.copy()), sketch.copy().label) == (Doubling, "mine")
+    reference = weakref.ref(sketch)
+    del sketch
+    assert reference() is None
+
+
+def test_a_sketch_cannot_be_iterated_or_hashed(Sketch):
+    for misuse in iter, list, hash:
+        with pytest.raises(TypeError):
+            misuse(Sketch())
+
+
+def test_init_runs_exactly_once(Sketch):
+    with pytest.raises((RuntimeError, AttributeError)):
+        Sketch.__new__(Sketch).add("a")
+    sketch = Sketch()
+    sketch.add("a")
+    with pytest.raises(RuntimeError, match="already"):
+        sketch.__init__(0.5)
+    assert sketch["a"] == 1

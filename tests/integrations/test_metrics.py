@@ -1,0 +1,122 @@
+import ast
+
+import pytest
+from opentelemetry.sdk.metrics import MeterProvider
+from opentelemetry.sdk.metrics.export import InMemoryMetricReader
+from prometheus_client import CollectorRegistry, exposition, parser
+from prometheus_client.openmetrics import exposition as open_exposition
+from prometheus_client.openmetrics import parser as open_parser
+
+from concurrent_cms import SketchError
+from concurrent_cms.integrations.otel import observe_sketch
+from concurrent_cms.integrations.prometheus import SketchCollector
+
+from ..support import repeating
+
+
+def prometheus(sketch, *, formats=(exposition, parser), **options):
+    registry = CollectorRegistry()
+    registry.register(SketchCollector(sketch, "hits", **options))
+
+    def scrape():
+        text = formats[0].generate_latest(registry).decode()
+        families = formats[1].text_string_to_metric_families(text)
+        return [(s.name[5:], s.labels, s.value) for family in families for s in family.samples]
+
+    return scrape
+
+
+def openmetrics(sketch, **options):
+    return prometheus(sketch, formats=(open_exposition, open_parser), **options)
+
+
+def otel(sketch, **options):
+    reader = InMemoryMetricReader()
+    provider = MeterProvider([reader], shutdown_on_exit=False)
+    observe_sketch(sketch, "hits", meter=provider.get_meter("test"), **options)
+
+    def scrape():
+        metrics = reader.get_metrics_data().resource_metrics[0].scope_metrics[0].metrics
+        return [
+            (m.name[5:], dict(p.attributes), p.value) for m in metrics for p in m.data.data_points
+        ]
+
+    return scrape
+
+
+@pytest.fixture(params=[prometheus, openmetrics, otel])
+def export(request):
+    return request.param
+
+
+def test_top_keys_total_and_bound_are_exported(Sketch, export):
+    sketch = Sketch(top=5)
+    scrape = export(sketch, top=2)
+    sketch.add_many({"/a": 700, 404: 200, "/c": 100})
+    assert scrape() == [
+        ("top", {"key": "/a", "type": "str"}, 700),
+        ("top", {"key": "404", "type": "int"}, 200),
+        ("events", {}, 1000),
+        ("error_bound", {}, 1),
+    ]
+
+
+def test_a_sketch_without_top_keys_exports_the_rest(Sketch, export):
+    assert export(Sketch())() == [("events", {}, 0), ("error_bound", {}, 0)]
+
+
+def test_awkward_keys_stay_text_and_apart(Sketch, export):
+    keys = [
+        'a"} 1',
+        "a\nb 2",
+        r"'a\nb 2'",
+        "\r\0\x1b",
+        "\\",
+        b"\xff",
+        r"b'\xff'",
+        "\udcff",
+        1,
+        "1",
+        None,
+        "None",
+        (1,),
+        "(1,)",
+        "",
+        "é",
+    ]
+    sketch = Sketch(top=50)
+    sketch.add_many(keys, range(len(keys), 0, -1))
+    labels = [labels for name, labels, _ in export(sketch)() if name == "top"]
+    assert all(label["key"].isprintable() for label in labels)
+    assert [x["key"] if x["type"] == "str" else ast.literal_eval(x["key"]) for x in labels] == keys
+
+
+def test_a_key_that_imitates_a_truncated_one_gives_no_duplicate(Sketch, export):
+    sketch = Sketch(top=5)
+    sketch.add(7**2000, 2)
+    sketch.add(sketch.top()[0][0])
+    assert [value for name, _, value in export(sketch)() if name == "top"] == [2]
+
+
+def test_the_number_of_series_stays_bounded(Sketch, export):
+    sketch = Sketch(top=3)
+    scrape = export(sketch)
+    for turn in range(1, 40):
+        sketch.add_many({f"{turn}-{n}": turn for n in range(20)})
+        assert len(scrape()) == 5
+
+
+@pytest.mark.usefixtures("eager_switching")
+def test_one_scrape_reads_one_snapshot(Sketch, export):
+    sketch = Sketch(0.5, top=1)
+    sketch.add("a")
+    scrape = export(sketch)
+    with repeating(lambda: sketch.add("a")):
+        for _ in range(50):
+            top, events, bound = (value for _, _, value in scrape())
+            assert top == events == 2 * bound
+
+
+def test_a_bad_metric_name_is_refused(Sketch):
+    with pytest.raises(SketchError, match="name must match"):
+        SketchCollector(Sketch(), "hits\n")

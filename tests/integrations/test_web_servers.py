@@ -1,0 +1,69 @@
+import itertools
+import sys
+
+import pytest
+from websockets.sync.client import connect
+
+from concurrent_cms import CountMinSketch
+
+from ..support import free_port, in_threads
+from .servers import get, serving
+
+LIMIT = 300
+
+
+def answered(port):
+    """A worker that is being recycled drops connections that it has accepted and not yet read."""
+    while True:
+        try:
+            return get(port)
+        except ConnectionError:
+            pass
+
+
+def check_limit(port, path):
+    """Returns the workers that answered."""
+    responses = list(
+        itertools.chain(*in_threads(16, lambda _: [answered(port) for _ in range(30)]))
+    )
+    passed = [response for response in responses if response.status == 200]
+    refused = {(r.status, r.getheader("Retry-After"), r.body) for r in responses if r.status != 200}
+    assert len(passed) == CountMinSketch.attach(path)["127.0.0.1"] == LIMIT
+    assert refused == {(429, "3960", b"Too Many Requests\n")}
+    return {int(response.body.removeprefix(b"pid ")) for response in passed}
+
+
+@pytest.mark.parametrize("preload", [[], ["--preload"]], ids=str)
+def test_gunicorn_lets_exactly_the_limit_through(path, preload):
+    port = free_port()
+    options = (
+        f"--bind 127.0.0.1:{port} --workers 4 --threads 4 --max-requests 40 --no-control-socket"
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "gunicorn",
+        *options.split(),
+        *preload,
+        "tests.integrations.apps:wsgi_app",
+    ]
+    with serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT)):
+        assert len(check_limit(port, path)) > 4  # so some were recycled
+
+
+def test_uvicorn_lets_exactly_the_limit_through(path):
+    port = free_port()
+    options = f"--host 127.0.0.1 --port {port} --workers 2 --lifespan on --no-access-log"
+    command = [
+        sys.executable,
+        "-m",
+        "uvicorn",
+        *options.split(),
+        "tests.integrations.apps:asgi_app",
+    ]
+    with serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT)):
+        check_limit(port, path)
+        with connect(f"ws://127.0.0.1:{port}", proxy=None) as websocket:
+            websocket.send("past the limit")
+            assert websocket.recv() == "PAST THE LIMIT"
+    assert CountMinSketch.attach(path)["started"] >= 1

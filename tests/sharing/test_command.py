@@ -1,0 +1,135 @@
+import json
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from concurrent_cms import CountMinSketch
+from concurrent_cms._cli import main
+
+from ..support import GOLDEN, ROOT, Clock
+
+COMMAND = [sys.executable, "-m", "concurrent_cms"]
+
+
+@pytest.fixture(params=["saved", "shared"])
+def file(request, tmp_path):
+    path = tmp_path / request.param
+    sketch = CountMinSketch(top=5, seed=987654321, shared=path if path.name == "shared" else None)
+    sketch.add_many({"/a": 100, 42: 20, "\x1b[2J\n\u202e": 3, b"\xff": 2, "é": 1})
+    if path.name == "saved":
+        sketch.save(path)
+    return path
+
+
+@pytest.fixture
+def output(capsys):
+    def run(*arguments):
+        assert main(list(map(str, arguments))) == 0
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_info(file, output):
+    facts = json.loads(output("info", file, "--json"))
+    assert (facts["kind"], facts["width"], facts["top"], facts["total_count"]) == (
+        file.name,
+        2719,
+        5,
+        126,
+    )
+    assert "total_count          126\n" in output("info", file)
+    assert "987654321" not in output("info", file) + str(facts)
+
+
+def test_top_escapes_control_characters(file, output):
+    assert output("top", file).splitlines() == [
+        "100  /a",
+        " 20  42",
+        r"  3  '\x1b[2J\n\u202e'",
+        r"  2  b'\xff'",
+        "  1  é",
+    ]
+    assert json.loads(output("top", file, "-n", 2, "--json")) == [
+        {"key": "/a", "type": "str", "count": 100},
+        {"key": "42", "type": "int", "count": 20},
+    ]
+
+
+def test_count(file, output):
+    assert output("count", file, "/a", "42", "é", os.fsdecode(b"\xff")).split()[::2] == [
+        "100",
+        "0",
+        "1",
+        "2",
+    ]
+    assert json.loads(output("count", file, "--literal", "--json", "42"))[0]["count"] == 20
+
+
+def test_merge(file, path, output):
+    output("merge", file, file, "--output", path)
+    output("merge", file, path, "-o", path)
+    assert CountMinSketch.load(path).top(1) == [("/a", 300)]
+
+
+def test_saved_windows_are_read_as_of_the_latest_save(tmp_path, output):
+    for moment in 0, 100, 130:
+        sketch = CountMinSketch(window=60, clock=Clock(moment))
+        sketch.add(f"at{moment}")
+        sketch.save(tmp_path / str(moment))
+    assert output("count", tmp_path / "0", "at0") == "1  at0\n"
+    output("merge", *(tmp_path / name for name in ("0", "130", "100")), "-o", tmp_path / "sum")
+    assert output("count", tmp_path / "sum", "at0", "at100", "at130").split()[::2] == list("011")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ([], "required"),
+        (["info", "no\nsuch"], "No such file"),
+        (["info", "."], "Is a directory"),
+        (["info", __file__], "not a sketch"),
+        (["top", "v1-plain.cms"], "keeps no top keys"),
+        (["top", "v1-full.cms", "-n", "-1"], "0 or more"),
+        (["top", "v1-full.cms", "--interval", "nan"], "seconds"),
+        (["count", "v1-full.cms", "--literal", "[1]"], "not a literal key"),
+        (["merge", "v1-plain.cms", "v1-fnv.cms", "-o", "nowhere/x"], "different counter_bits"),
+    ],
+)
+def test_an_error_is_one_line_and_a_failing_exit(arguments, message):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    done = subprocess.run(
+        [*COMMAND, *arguments], capture_output=True, text=True, cwd=GOLDEN, env=environment
+    )
+    assert done.returncode in (1, 2)
+    assert (done.stdout, done.stderr.count("\n")) == ("", 1)
+    assert message in done.stderr
+
+
+def test_watch_draws_live_bars_until_interrupted(path):
+    sketch = CountMinSketch(shared=path, top=5)
+    sketch.add_many({"a": 100, "b": 50})
+    screen, terminal = pty.openpty()
+    watch = [*COMMAND, "top", path, "--watch", "--interval", "0.01"]
+    environment = {**os.environ, "PYTHONIOENCODING": "ascii"}
+    with (
+        subprocess.Popen(
+            watch,
+            stdout=terminal,
+            stderr=terminal,
+            cwd=ROOT,
+            env=environment,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as viewer,
+        open(screen, "rb") as lines,
+    ):
+        os.close(terminal)
+        assert next(line for line in lines if line.endswith(b" b\r\n")).count(b"#") == 12
+        sketch.add("é", 200)
+        assert next(line for line in lines if line.endswith(b" \\xe9\r\n")).count(b"#") == 24
+        viewer.send_signal(signal.SIGINT)
+        assert viewer.wait() == 130

@@ -1,0 +1,133 @@
+import errno
+import os
+import pathlib
+import random
+import resource
+import signal
+
+import pytest
+
+from concurrent_cms import (
+    CorruptSketchError,
+    CountMinSketch,
+    IncompatibleSketchError,
+    LockedSketch,
+    SketchError,
+)
+from concurrent_cms.native import _core
+from stress.fuzz import exercise
+
+from ..support import GOLDEN, Clock, fork, succeeds
+
+GOOD = (GOLDEN / "v1-full.shared").read_bytes()
+
+
+def test_it_is_private_unless_mode_says_otherwise(tmp_path):
+    CountMinSketch(shared=tmp_path / "a").close()
+    CountMinSketch(shared=tmp_path / "b", mode=0o660).close()
+    assert [(tmp_path / name).stat().st_mode & 0o777 for name in "ab"] == [0o600, 0o660]
+
+
+def test_attach_takes_its_options_from_the_file(path):
+    with pytest.raises(FileNotFoundError):
+        CountMinSketch.attach(path)
+    made = CountMinSketch.from_memory(50_000, shared=path, counter_bits=8, top=3, window=5, seed=1)
+    assert CountMinSketch.attach(path) == made
+
+
+def test_closing_unmaps_the_file(path):
+    with CountMinSketch(shared=path) as sketch:
+        assert str(path) in pathlib.Path("/proc/self/maps").read_text()
+    assert str(path) not in pathlib.Path("/proc/self/maps").read_text()
+    for call in lambda: sketch.add("a"), lambda: sketch["a"], sketch.copy, sketch.reset:
+        with pytest.raises(SketchError, match="closed"):
+            call()
+
+
+@pytest.mark.parametrize("option", [{"seed": 1}, {"top": 1}, {"window": 1}, {"counter_bits": 8}])
+def test_a_differing_option_is_named(path, option):
+    CountMinSketch(shared=path).close()
+    with pytest.raises(IncompatibleSketchError, match=f"different {min(option)}"):
+        CountMinSketch(shared=path, **option)
+
+
+@pytest.mark.parametrize(
+    ("contents", "cause"),
+    [
+        (b"", "truncated"),
+        (GOOD[:-1], "truncated"),
+        (GOOD + b"\0", "trailing"),
+        (b"root:x:0:0\n" * 100, "not a sketch"),
+        ((GOLDEN / "v1-full.cms").read_bytes(), "saved sketch"),
+        (GOOD[:8] + b"\2" + GOOD[9:], "newer"),
+        (GOOD[:13] + b"\1" + GOOD[14:], "checksum"),
+        (GOOD[:128] + b"\xff" * (len(GOOD) - 128), "damaged"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_is_refused_and_left_untouched(path, contents, cause):
+    path.write_bytes(contents)
+    for join in CountMinSketch.attach, lambda path: CountMinSketch(0.05, 0.05, shared=path):
+        with pytest.raises((CorruptSketchError, IncompatibleSketchError)):
+            join(path)
+    with pytest.raises(CorruptSketchError, match=cause):
+        CountMinSketch.attach(path)
+    assert path.read_bytes() == contents
+
+
+@pytest.mark.parametrize("dangling", [False, True])
+def test_a_symbolic_link_is_refused(path, dangling):
+    target = path.with_name("target")
+    if not dangling:
+        CountMinSketch(shared=target).close()
+    path.symlink_to(target)
+    with pytest.raises(OSError, match="symbolic link"):
+        CountMinSketch(shared=path)
+    assert target.exists() != dangling
+
+
+def test_a_pipe_is_refused_without_blocking(path):
+    os.mkfifo(path)
+    with pytest.raises(CorruptSketchError, match="regular file"):
+        CountMinSketch(shared=path)
+
+
+def test_all_the_space_is_claimed_at_creation(path):
+    def create_without_room():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        with pytest.raises(OSError, match=os.strerror(errno.EFBIG)):
+            CountMinSketch(shared=path)
+
+    assert succeeds(fork(create_without_room))
+    assert os.listdir(path.parent) == []
+    CountMinSketch(shared=path).close()
+    assert path.stat().st_blocks * 512 >= path.stat().st_size
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nothing_in_the_mapping_is_trusted(path, seed):
+    def use_while_overwritten():
+        chance, clock = random.Random(seed), Clock()
+        sketch = CountMinSketch.attach(path, clock=clock)
+        with open(path, "r+b", buffering=0) as file:
+            for _ in range(30):
+                file.seek(192)  # past the mutex, which belongs to the C library
+                size = len(GOOD) - 192
+                file.write(chance.choice([b"\xff" * size, b"\1" * size, chance.randbytes(size)]))
+                clock.now += chance.choice([0, 10, 100])
+                exercise(sketch)
+        sketch.reset()
+        assert sketch.add("a") == 1
+
+    path.write_bytes(GOOD)
+    assert succeeds(fork(use_while_overwritten))
+
+
+def test_where_it_is_unavailable_it_says_why(path, monkeypatch):
+    with pytest.raises(SketchError, match="needs CountMinSketch"):
+        LockedSketch(shared=path)
+    monkeypatch.setattr(_core, "CAN_SHARE", 0)
+    with pytest.raises(SketchError, match="robust process-shared mutexes"):
+        CountMinSketch(shared=path)
+    assert not path.exists()

@@ -1,0 +1,132 @@
+"""Helpers for the tests."""
+
+import contextlib
+import os
+import pathlib
+import random
+import signal
+import socket
+import subprocess
+import sys
+import textwrap
+import threading
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+from hypothesis import strategies as st
+
+ROOT = pathlib.Path(__file__).parent.parent
+GOLDEN = ROOT / "tests" / "golden"
+
+_leaves = (
+    st.none()
+    | st.booleans()
+    | st.integers()
+    | st.integers(-(2**200), 2**200)
+    | st.sampled_from([2**63 - 1, 2**63, -(2**63), 2**64, 2.0**63, -(2.0**63)])
+    | st.floats()
+    | st.text(st.characters(exclude_categories=()), max_size=20)
+    | st.text("abc.0", max_size=20)
+    | st.binary(max_size=20)
+)
+any_key = st.recursive(_leaves, lambda inner: st.lists(inner, max_size=3).map(tuple), max_leaves=6)
+
+
+class Clock:
+    def __init__(self, now=1_000_000.0):
+        self.now = now
+
+    def __call__(self):
+        return self.now
+
+
+def zipf(length, distinct, seed=0):
+    keys = [f"/p/{rank}" for rank in range(distinct)]
+    return random.Random(seed).choices(keys, [1 / n for n in range(1, distinct + 1)], k=length)
+
+
+def in_threads(count, work):
+    """Start `work(number)` in all threads at one moment, and return the results."""
+    barrier = threading.Barrier(count)
+
+    def run(number):
+        barrier.wait()
+        return work(number)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+@contextlib.contextmanager
+def repeating(*jobs):
+    """Call each job over and over in its own thread while the block runs."""
+    stop = threading.Event()
+
+    def repeat(job):
+        job()
+        while not stop.is_set():
+            job()
+
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        futures = [pool.submit(repeat, job) for job in jobs]
+        try:
+            yield
+        finally:
+            stop.set()
+        for future in futures:
+            future.result()
+
+
+def fork(work, *arguments):
+    """Run `work` in a child, which dies if that takes a minute."""
+    pid = os.fork()
+    if pid == 0:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(60)
+            work(*arguments)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    return pid
+
+
+def succeeds(pid):
+    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
+
+
+def kill(pid):
+    os.kill(pid, signal.SIGKILL)
+    assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGKILL
+
+
+def run(*command, **options):
+    """The output of a command that must succeed."""
+    done = subprocess.run(command, capture_output=True, text=True, timeout=110, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+def run_python(source, *arguments, **options):
+    options.setdefault("cwd", ROOT)
+    return run(sys.executable, "-c", textwrap.dedent(source), *map(str, arguments), **options)
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def resident_bytes():
+    pages = int(pathlib.Path("/proc/self/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGESIZE")

@@ -1,0 +1,135 @@
+import random
+from collections import Counter
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from concurrent_cms import SketchError
+
+from ..support import Clock, any_key, zipf
+
+# Enough distinct keys to fill the room for candidates several times over.
+streams = st.builds(
+    lambda seed, skew: [
+        (int(chance.paretovariate(skew) * 20) % 300, chance.choice([1, 1, 1, 20]))
+        for chance in [random.Random(seed)]
+        for _ in range(400)
+    ],
+    st.integers(0, 10_000),
+    st.sampled_from([0.3, 1, 3]),
+)
+options = st.fixed_dictionaries(
+    {
+        "epsilon": st.sampled_from([0.2, 0.005]),
+        "top": st.sampled_from([1, 8]),
+        "conservative": st.booleans(),
+    }
+)
+
+
+def feed(sketch, stream):
+    truth = Counter()
+    for key, count in stream:
+        sketch.add(key, count)
+        truth[key] += count
+    return truth
+
+
+def check_listed(sketch, parts):
+    """Each key that outweighs the last listed estimate within any one part is listed."""
+    listed = sketch.top()
+    estimates = [estimate for _, estimate in listed]
+    assert len(dict(listed)) == len(listed) == sketch.top_size
+    assert estimates == sorted(estimates, reverse=True) == sketch.count_many(dict(listed))
+    heavy = {key for truth in parts for key, count in truth.items() if count > estimates[-1]}
+    assert heavy <= dict(listed).keys()
+
+
+@given(options=options, stream=streams)
+def test_the_guarantee_on_a_plain_stream(Sketch, options, stream):
+    sketch = Sketch(**options)
+    check_listed(sketch, [feed(sketch, stream)])
+
+
+@given(options=options, parts=st.lists(streams, min_size=2, max_size=3))
+def test_the_guarantee_after_merges(Sketch, options, parts):
+    merged, truths = Sketch(**options), []
+    for stream in parts:
+        part = Sketch(**options)
+        truths.append(feed(part, stream))
+        merged += part
+    check_listed(merged, truths)
+
+
+@given(options=options, parts=st.lists(streams, min_size=2, max_size=4))
+def test_the_guarantee_in_a_window(Sketch, options, parts):
+    clock, truths = Clock(), []
+    sketch = Sketch(**options, window=2, slices=2, clock=clock)
+    for stream in parts:
+        clock.now += 1
+        truths.append(feed(sketch, stream))
+    check_listed(sketch, truths[-3:])
+
+
+def test_recall_on_a_skewed_stream(Sketch):
+    stream, sketch = zipf(40_000, 10_000), Sketch(0.0001, conservative=True, top=100)
+    sketch.add_many(stream)
+    truth = Counter(stream)
+    hundredth = truth.most_common(100)[-1][1]
+    assert sum(truth[key] >= hundredth for key, _ in sketch.top(100)) >= 99
+
+
+def test_a_latecomer_is_found(Sketch):
+    sketch = Sketch(top=1)
+    sketch.add_many(dict.fromkeys(range(200), 10))
+    sketch.add_many(["late"] * 11)
+    assert sketch.top() == [("late", 11)]
+
+
+def test_n_limits_the_list(Sketch):
+    sketch = Sketch(top=2)
+    assert sketch.top() == []
+    sketch.add_many({"a": 1, "b": 3, "c": 2})
+    assert sketch.top(0) == []
+    assert sketch.top(1) == [("b", 3)]
+    assert sketch.top() == sketch.top(5) == [("b", 3), ("c", 2)]
+    with pytest.raises(SketchError, match="n must be"):
+        sketch.top(-1)
+    with pytest.raises(SketchError, match="top=k"):
+        Sketch().top()
+
+
+@given(key=any_key)
+def test_a_key_comes_back_as_it_was_added(Sketch, key):
+    sketch = Sketch(0.1, top=1)
+    sketch.add(key)
+    assert repr(sketch.top()) == repr([(key, 1)]).replace("-0.0,", "0.0,").replace("-0.0)", "0.0)")
+
+
+def test_the_first_of_equal_keys_is_listed(Sketch):
+    sketch = Sketch(top=5)
+    sketch.add_many([True, 1, 1.0, b"a", "a"])
+    assert repr(sketch.top()) == "[(True, 3), (b'a', 2)]"
+
+
+@pytest.mark.parametrize(
+    "long", ["x" * 513, "€" * 300, b"\xff" * 600, ("a", "b" * 600), 7**2000], ids=type
+)
+def test_a_long_key_counts_in_full_and_comes_back_marked(Sketch, long):
+    sketch = Sketch(top=5)
+    sketch.add_many({long: 3, long + long: 2, "x" * 512: 1})
+    (first, three), (second, two), whole = Sketch.from_bytes(sketch.to_bytes()).top()
+    assert (three, two, whole) == (3, 2, ("x" * 512, 1))
+    assert first != second
+    assert "...[truncated " in str(first)
+    assert not isinstance(long, str | bytes) or first[:150] == long[:150]
+
+
+def test_candidates_follow_whole_sketch_calls(Sketch):
+    sketch = Sketch(top=3)
+    sketch.add_many({"a": 8, "b": 1})
+    assert (sketch + sketch).top() == [("a", 16), ("b", 2)]
+    sketch.halve()
+    assert sketch.copy().top() == sketch.drain().top() == [("a", 4)]
+    assert sketch.top() == []
