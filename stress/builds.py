@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-WARNINGS = ["-Wall", "-Wextra", "-Werror"]
-PYTHON_HEADERS = ["-isystem", sysconfig.get_path("include")]
+_PYTHON_HEADERS = ["-isystem", sysconfig.get_path("include")]
 
 # Each makes a lock let everybody in: the file, what to find, and what to put in its place.
 _WITHOUT_LOCKS = [
@@ -37,17 +36,21 @@ def compile_c(sources: list[Path], output: Path, flags: list[str], compiler: str
     subprocess.run([*command, "-o", str(output)], check=True)
 
 
+def copy_project(folder: Path) -> None:
+    """The sources alone, as in a new clone."""
+    built = shutil.ignore_patterns("*.so", "__pycache__")
+    for part in "concurrent_cms", "stress", "tests", "docs":
+        shutil.copytree(ROOT / part, folder / part, ignore=built)
+    for part in "pyproject.toml", "README.md":
+        shutil.copy(ROOT / part, folder)
+
+
 @contextlib.contextmanager
 def variant(flags: list[str], *, compiler: str = "cc", locks: bool = True) -> Iterator[Path]:
     """A folder to run Python in."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        for part in "concurrent_cms", "stress", "tests", "docs":
-            shutil.copytree(
-                ROOT / part, folder / part, ignore=shutil.ignore_patterns("*.so", "__pycache__")
-            )
-        for part in "pyproject.toml", "README.md":
-            shutil.copy(ROOT / part, folder)
+        copy_project(folder)
         for relative, old, new in [] if locks else _WITHOUT_LOCKS:
             file = folder / "concurrent_cms" / relative
             if old not in file.read_text():
@@ -58,7 +61,7 @@ def variant(flags: list[str], *, compiler: str = "cc", locks: bool = True) -> It
         compile_c(
             sorted(native.glob("*/*.c")),
             output,
-            ["-shared", "-fPIC", *PYTHON_HEADERS, *flags],
+            ["-shared", "-fPIC", *_PYTHON_HEADERS, *flags],
             compiler,
         )
         yield folder

@@ -79,12 +79,12 @@ def repeating(*jobs):
 
 
 def fork(work, *arguments):
-    """Run `work` in a child, which dies if that takes a minute."""
+    """Run `work` in a child, which dies if it hangs."""
     pid = os.fork()
     if pid == 0:
         try:
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(60)
+            signal.alarm(30)
             work(*arguments)
             os._exit(0)
         except BaseException:

@@ -1,6 +1,7 @@
 """What the WSGI and ASGI middleware share."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Generic, Protocol, TypeVar
 
@@ -8,6 +9,7 @@ from .._checks import as_integer, check_callable, wrong_type
 from .._errors import SketchError
 
 REFUSAL_BODY = b"Too Many Requests\n"
+NO_ADDRESS = "unknown"  # as on a Unix socket
 _MAX_PROXIES = 64
 
 App = TypeVar("App")
@@ -27,7 +29,7 @@ class Counter(Protocol):
     def try_add(self, key: object, limit: int) -> bool: ...
 
 
-class Gate(Generic[App, Request]):
+class Gate(ABC, Generic[App, Request]):
     def __init__(
         self,
         app: App,
@@ -51,7 +53,8 @@ class Gate(Generic[App, Request]):
             if self._proxies:
                 raise SketchError("trusted_proxies must be 0 with key=, which replaces the address")
         self._app, self._sketch = app, sketch
-        self._key = self._client_address if key is None else key
+        address = self._forwarded_address if self._proxies else self._peer_address
+        self._key: Callable[[Request], object] = address if key is None else key
         # A counter stops at `max_count`, so a higher limit would never be reached.
         self._limit = None if limit is None else as_integer(limit, "limit", 0, sketch.max_count)
         self._refusal_headers = [
@@ -71,19 +74,18 @@ class Gate(Generic[App, Request]):
             return True
         return self._sketch.try_add(key, self._limit)
 
-    def _client_address(self, request: Request) -> str:
-        if self._proxies:
-            # Entries to the left of our own proxies' are whatever the client chose to send.
-            hops = self._forwarded_for(request).rsplit(",", self._proxies)
-            if len(hops) >= self._proxies and (address := hops[-self._proxies].strip()):
-                return _without_port(address)
-        return self._peer_address(request) or "unknown"
+    def _forwarded_address(self, request: Request) -> str:
+        # Entries to the left of our own proxies' are whatever the client chose to send.
+        hops = self._forwarded_for(request).rsplit(",", self._proxies)
+        if len(hops) >= self._proxies and (address := hops[-self._proxies].strip()):
+            return _without_port(address)
+        return self._peer_address(request)
 
-    def _peer_address(self, request: Request) -> str | None:
-        raise NotImplementedError
+    @abstractmethod
+    def _peer_address(self, request: Request) -> str: ...
 
-    def _forwarded_for(self, request: Request) -> str:
-        raise NotImplementedError
+    @abstractmethod
+    def _forwarded_for(self, request: Request) -> str: ...
 
 
 def _without_port(address: str) -> str:

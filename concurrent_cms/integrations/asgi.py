@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any
 
-from ._http import REFUSAL_BODY, Gate
+from ._http import NO_ADDRESS, REFUSAL_BODY, Gate
 
 __all__ = ["CountingMiddleware"]
 
@@ -23,9 +23,8 @@ class CountingMiddleware(Gate[Callable[..., Awaitable[None]], _Scope]):
         body = b"" if scope["method"] == "HEAD" else REFUSAL_BODY
         await send({"type": "http.response.body", "body": body})
 
-    def _peer_address(self, request: _Scope) -> str | None:
-        host: str | None = next(iter(request.get("client") or ()), None)
-        return host
+    def _peer_address(self, request: _Scope) -> str:
+        return next(iter(request.get("client") or ()), "") or NO_ADDRESS
 
     def _forwarded_for(self, request: _Scope) -> str:
         lines = (value for name, value in request["headers"] if name.lower() == b"x-forwarded-for")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from ._http import REFUSAL_BODY, Gate
+from ._http import NO_ADDRESS, REFUSAL_BODY, Gate
 
 __all__ = ["CountingMiddleware"]
 
@@ -17,8 +17,8 @@ class CountingMiddleware(Gate[WSGIApplication, WSGIEnvironment]):
         start_response("429 Too Many Requests", list(self._refusal_headers))  # servers may edit it
         return [] if environ.get("REQUEST_METHOD") == "HEAD" else [REFUSAL_BODY]
 
-    def _peer_address(self, request: WSGIEnvironment) -> str | None:
-        return request.get("REMOTE_ADDR")
+    def _peer_address(self, request: WSGIEnvironment) -> str:
+        return request.get("REMOTE_ADDR") or NO_ADDRESS
 
     def _forwarded_for(self, request: WSGIEnvironment) -> str:
         return str(request.get("HTTP_X_FORWARDED_FOR", ""))

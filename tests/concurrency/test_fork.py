@@ -7,6 +7,7 @@ import pytest
 
 from concurrent_cms import CountMinSketch, LockedSketch
 
+from ..storage.reader import Stored
 from ..support import fork, in_threads, repeating, succeeds
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
@@ -23,22 +24,29 @@ def under_load(sketch):
     return repeating(lambda: sketch.add_many(batch), lambda: sketch.add(7), lambda: sketch[7])
 
 
+@pytest.mark.unsanitized
 def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
     sketch = Sketch(conservative=True)
     with under_load(sketch):
         assert all(succeeds(fork(check_whole_and_usable, sketch)) for _ in range(30))
 
 
+@pytest.mark.unsanitized
 def test_a_fork_from_c_is_safe_too(monkeypatch):
-    sketch = CountMinSketch(conservative=True)
-    batch = array("B", [7]) * 20_000_000
+    def check_rows():
+        (part,) = Stored(sketch.to_bytes()).slices
+        assert {sum(row) for row in part.rows} == {part.total}
+        assert sketch.add("child", 2**40) >= 2**40
+
+    sketch = CountMinSketch.from_dimensions(5000, 32, top=1)
+    batch = array("H", range(2**16)) * 100
     # Python's hooks do not run, so the child's GIL is only sound if no thread was waiting for it.
     monkeypatch.setattr(os, "fork", ctypes.PyDLL(None).fork)
     adder = threading.Thread(target=sketch.add_many, args=[batch])
     adder.start()
     while sketch.is_empty:
         pass
-    children = [fork(check_whole_and_usable, sketch) for _ in range(5)]
+    children = [fork(check_rows) for _ in range(10)]
     adder.join()
     assert all(map(succeeds, children))
 

@@ -8,7 +8,7 @@ from stress.leaks import CALLS, LEAK_ALLOWANCE, growth
 
 from ..support import resident_bytes
 
-pytestmark = pytest.mark.measures_memory
+pytestmark = pytest.mark.unsanitized
 
 
 @pytest.mark.parametrize("name", CALLS)

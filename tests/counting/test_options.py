@@ -97,7 +97,7 @@ def test_a_table_that_cannot_be_allocated_is_a_memory_error(Sketch):
         Sketch.from_dimensions(2**32 - 1, 64, window=1, slices=1000)
 
 
-@pytest.mark.measures_memory
+@pytest.mark.unsanitized
 def test_a_huge_table_only_touches_the_pages_it_uses(Sketch):
     before = resident_bytes()
     sketch = Sketch.from_dimensions(2_500_000_000, 4, counter_bits=8)

@@ -21,7 +21,7 @@ from ._log import Client, Log, News
 logger = logging.getLogger("concurrent_cms")
 
 # A reader that finds this many parcels in the log folds them into its base.
-_COMPACT_AT = 8
+_COMPACT_AT = 4
 # A host whose clock is wrong would expire the fleet's counts with it, so others get to go first.
 _COMPACT_AT_WITH_WRONG_CLOCK = 64
 

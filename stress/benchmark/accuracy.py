@@ -1,0 +1,126 @@
+"""The error that each library gives for the same bytes, and the recall of top keys."""
+
+import functools
+import statistics
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import bounter
+import datasketches
+import heavykeeper
+import madoka
+import probables
+import zpds
+
+from concurrent_cms import CountMinSketch
+
+from . import plots
+from .timing import table
+
+BUDGETS = [2**power for power in (12, 14, 16, 18)]
+_DEPTHS = 1, 2, 3, 4
+
+Estimator = Callable[[str], float]
+
+
+class _Stream:
+    """Each method fills every table of one library that fits `nbytes` and is worth trying."""
+
+    def __init__(self, keys: list[str]) -> None:
+        self.keys, self.truth = keys, Counter(keys)
+
+    def error(self, estimate: Estimator) -> float:
+        return statistics.fmean(abs(estimate(key) - count) for key, count in self.truth.items())
+
+    def ours(
+        self, nbytes: int, depths: tuple[int, ...] = _DEPTHS, conservative: bool = True
+    ) -> Iterator[Estimator]:
+        bits = next(bits for bits in (8, 16, 32, 64) if max(self.truth.values()) < 2**bits)
+        for depth in depths:
+            sketch = CountMinSketch.from_memory(
+                nbytes, depth, counter_bits=bits, conservative=conservative
+            )
+            sketch.add_many(self.keys)
+            yield sketch.count
+
+    def bounter(self, nbytes: int, log_counting: int | None = None) -> Iterator[Estimator]:
+        counter_size = {None: 4, 1024: 2, 8: 1}[log_counting]
+        for depth in 1, 2, 4:  # its width is a power of two
+            sketch = bounter.CountMinSketch(
+                width=nbytes // counter_size // depth, depth=depth, log_counting=log_counting
+            )
+            sketch.update(self.keys)
+            yield sketch.__getitem__
+
+    def madoka(self, nbytes: int) -> Iterator[Estimator]:
+        # Exact counters of 16 bits, and its approximate ones; a column takes 6 bytes or 8.
+        for max_value, column_size in (2**16 - 1, 6), (0, 8):
+            sketch = madoka.Sketch(width=nbytes // column_size, max_value=max_value, k=0)
+            for key in self.keys:
+                sketch.inc(key)
+            yield sketch.get
+
+    def plain(
+        self, make: Callable[[int, int], Any], add: str, count: str, counter_size: int, nbytes: int
+    ) -> Iterator[Estimator]:
+        """Without conservative update, adding each key's sum gives the table that the stream would."""
+        for depth in _DEPTHS:
+            sketch = make(nbytes // counter_size // depth, depth)
+            for key, times in self.truth.items():
+                getattr(sketch, add)(key, times)
+            yield getattr(sketch, count)
+
+    def libraries(self) -> dict[str, Callable[[int], Iterator[Estimator]]]:
+        partial = functools.partial
+        return {
+            "CountMinSketch": self.ours,
+            "CountMinSketch, depth 4": partial(self.ours, depths=(4,)),
+            "CountMinSketch, not conservative": partial(self.ours, conservative=False),
+            "madoka": self.madoka,
+            "bounter": self.bounter,
+            "bounter, 16-bit log counters": partial(self.bounter, log_counting=1024),
+            "bounter, 8-bit log counters": partial(self.bounter, log_counting=8),
+            "pyprobables": partial(self.plain, probables.CountMinSketch, "add", "check", 4),
+            "datasketches": partial(
+                self.plain,
+                lambda w, d: datasketches.count_min_sketch(d, w),
+                "update",
+                "get_estimate",
+                8,
+            ),
+            "zpds": partial(self.plain, zpds.CountMinSketch.from_shape, "add", "estimate", 8),
+        }
+
+    def recall(self) -> dict[str, int]:
+        """How many of the 100 listed are at least as heavy as the true hundredth."""
+        sketch = CountMinSketch(0.0001, conservative=True, top=100)
+        sketch.add_many(self.keys)
+        peer = heavykeeper.HeavyKeeper(100, sketch.width, sketch.depth, 0.9)
+        peer.add_bulk(self.keys)
+        hundredth = self.truth.most_common(100)[-1][1]
+        lists = {"CountMinSketch": sketch.top(100), "heavykeeper": peer.list()}
+        return {
+            name: sum(self.truth[key] >= hundredth for key, _ in top) for name, top in lists.items()
+        }
+
+
+def accuracy(streams: dict[str, list[str]]) -> None:
+    errors: dict[str, dict[str, list[float]]] = {}
+    for title, keys in streams.items():
+        stream = _Stream(keys)
+        errors[title] = {
+            name: [min(map(stream.error, fill(nbytes))) for nbytes in BUDGETS]
+            for name, fill in stream.libraries().items()
+        }
+        table(
+            [f"Mean error on {title}", *(f"{n // 1024} KiB" for n in BUDGETS)],
+            [(name, *row) for name, row in errors[title].items()],
+        )
+        by_depth = [
+            (f"Depth {depth}", *(stream.error(next(stream.ours(n, (depth,)))) for n in BUDGETS))
+            for depth in _DEPTHS
+        ]
+        table(["CountMinSketch", *(f"{n // 1024} KiB" for n in BUDGETS)], by_depth)
+        print(f"\nOf the true top 100, found: {stream.recall()}")
+    plots.errors(BUDGETS, errors)

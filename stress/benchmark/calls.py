@@ -1,0 +1,76 @@
+"""One key a call, from one thread."""
+
+import functools
+import statistics
+import tempfile
+from collections.abc import Mapping
+from typing import Any
+
+import heavykeeper
+
+from concurrent_cms import CountMinSketch
+
+from ..streams import zipf
+from .contenders import AT_DEPTH_3, CONTENDERS, DEPTH, OURS, WIDTH, Contender, ours
+from .timing import compare, looping, race, ratio, table
+
+KEYS = 100_000
+
+
+def _add_and_count(title: str, contenders: Mapping[str, Contender], keys: list[Any]) -> None:
+    calls = "add", "count"
+    times = race(
+        {(name, call): one.job(call, keys) for call in calls for name, one in contenders.items()}
+    )
+
+    def cells(name: str, call: str) -> tuple[float, str]:
+        return statistics.median(
+            times[name, call]
+        ), f"{ratio(times[name, call], times[OURS, call]):.2f}"
+
+    heads = [title, "add, ns", "÷ ours", "count, ns", "÷ ours"]
+    table(heads, [(name, *cells(name, "add"), *cells(name, "count")) for name in contenders])
+
+
+def single() -> None:
+    keys = zipf(KEYS)
+    _add_and_count("IP addresses", CONTENDERS, keys)
+    _add_and_count("At depth 3", AT_DEPTH_3, keys)
+    compare(
+        "add in Python",
+        {name: CONTENDERS[name].job("add", keys) for name in ("LockedSketch", "pyprobables")},
+        101,
+    )
+
+
+def kinds_of_key() -> None:
+    keys = zipf(KEYS // 2)
+    for title, convert, peers in (
+        ("Keys of 200 bytes", lambda key: key.rjust(200, "/"), ["datasketches", "bounter"]),
+        ("Keys of (address, route)", lambda key: (key, "/login"), []),
+    ):
+        contenders = {name: CONTENDERS[name] for name in (OURS, *peers, "Counter under a lock")}
+        _add_and_count(title, contenders, list(map(functools.cache(convert), keys)))
+
+
+def options() -> None:
+    keys = zipf(KEYS)
+    with tempfile.TemporaryDirectory() as folder:
+        variants: dict[str, dict[str, Any]] = {
+            "No options": {},
+            "`shared=`": {"shared": f"{folder}/sketch"},
+            "`conservative=True`": {"conservative": True},
+            "`top=100`": {"top": 100},
+            "`window=60`": {"window": 60},
+            "`top=100, window=60`": {"top": 100, "window": 60},
+            '`hash="fnv1a"`': {"hash": "fnv1a"},
+        }
+        jobs = {
+            name: ours(functools.partial(CountMinSketch, **given)).job("add", keys)
+            for name, given in variants.items()
+        }
+        jobs["datasketches, plain"] = CONTENDERS["datasketches"].job("add", keys)
+        jobs["heavykeeper, top 100"] = looping(
+            heavykeeper.HeavyKeeper(100, WIDTH, DEPTH, 0.9), "sketch.add(key)", keys
+        )
+        compare("add with options", jobs)

@@ -1,0 +1,54 @@
+"""The figures of docs/performance.md."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+folder: Path | None = None  # nothing is drawn without one
+
+
+def _lines(
+    axes: Any, xs: Sequence[int], labels: list[str], series: Mapping[str, list[float]]
+) -> None:
+    for name, ys in series.items():
+        ours = name == "CountMinSketch"
+        axes.loglog(xs, ys, marker="o", markersize=4, label=name, linewidth=3 if ours else 1.2)
+    axes.set_xticks(xs, labels)
+    axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.grid(alpha=0.3)
+
+
+def _figure(panels: int, width: float) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, 4), layout="constrained")
+    return figure, figure.subplots(1, panels, squeeze=False)[0]
+
+
+def _save(figure: Any, file: Path) -> None:
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside right center", frameon=False
+    )
+    figure.savefig(file, dpi=100, metadata={"Software": None})
+
+
+def threads(counts: Sequence[int], rates: Mapping[str, list[float]]) -> None:
+    if folder:
+        figure, (axes,) = _figure(1, 8)
+        _lines(axes, counts, list(map(str, counts)), rates)
+        axes.set(
+            xlabel="Threads",
+            ylabel="Million calls a second, all threads",
+            title="Throughput: higher is better",
+        )
+        _save(figure, folder / "threads.png")
+
+
+def errors(budgets: Sequence[int], by_stream: Mapping[str, Mapping[str, list[float]]]) -> None:
+    if folder:
+        figure, panels = _figure(len(by_stream), 3 + 4 * len(by_stream))
+        for axes, (title, series) in zip(panels, by_stream.items(), strict=True):
+            _lines(axes, budgets, [str(nbytes // 1024) for nbytes in budgets], series)
+            axes.set(xlabel="KiB of counters", ylabel="Mean error: lower is better", title=title)
+        _save(figure, folder / "accuracy.png")

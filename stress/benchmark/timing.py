@@ -1,0 +1,63 @@
+"""Timing contenders in turns, so that a slow moment on the machine falls on all of them."""
+
+import random
+import statistics
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+ROUNDS = 31
+
+Name = TypeVar("Name")
+
+
+class Job(NamedTuple):
+    run: Callable[[], object]
+    keys: int
+
+
+def looping(sketch: object, statement: str, keys: Sequence[object]) -> Job:
+    """Runs `statement` for each `key`, spelled as a user would, with no wrapper in between."""
+    scope: dict[str, Any] = {}
+    exec(f"def run(sketch, keys):\n for key in keys:\n  {statement}", scope)
+    return Job(lambda: scope["run"](sketch, keys), len(keys))
+
+
+def race(jobs: Mapping[Name, Job], rounds: int = ROUNDS) -> dict[Name, list[float]]:
+    """Nanoseconds a key, for each job in each round. One round before them warms up."""
+    times: dict[Name, list[float]] = {name: [] for name in jobs}
+    chance = random.Random(0)  # a fixed order would give some a warmer cache than others
+    for _ in range(rounds + 1):
+        for name in chance.sample(list(jobs), len(jobs)):
+            start = time.perf_counter_ns()
+            jobs[name].run()
+            times[name].append((time.perf_counter_ns() - start) / jobs[name].keys)
+    return {name: series[1:] for name, series in times.items()}
+
+
+def ratio(above: list[float], below: list[float]) -> float:
+    """The median of each round's own ratio."""
+    return statistics.median(a / b for a, b in zip(above, below, strict=True))
+
+
+def percentile(values: Iterable[float], percent: float) -> float:
+    ordered = sorted(values)
+    return ordered[int(len(ordered) * percent / 100)]
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 2 else f"{value:.2f}"
+
+
+def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n| {' | '.join(heads)} |\n|---|{'--:|' * (len(heads) - 1)}")
+    for row in rows:
+        print(f"| {' | '.join(figure(x) if isinstance(x, float) else str(x) for x in row)} |")
+
+
+def compare(title: str, jobs: Mapping[str, Job], rounds: int = ROUNDS) -> None:
+    """Print each job's time, and its ratio to the first job's."""
+    times = race(jobs, rounds)
+    first = next(iter(times.values()))
+    rows = [(name, statistics.median(t), f"{ratio(t, first):.2f}") for name, t in times.items()]
+    table([title, "ns", "Time ÷ first row's"], rows)

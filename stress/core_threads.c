@@ -1,0 +1,116 @@
+/* Drives the C core from many threads, with no Python and no GIL, and checks that what was drained
+ * is what was added. sanitizers.py runs it under ThreadSanitizer. */
+#include "../concurrent_cms/native/core/sweep.h"
+#include "../concurrent_cms/native/core/window.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+enum { THREADS = 8, WIDTH = 200, DEPTH = 3, BATCH = 1200 };
+
+static cms_sketch sketch;
+static cms_shape shape;
+static long rounds;
+static atomic_ulong added, drained, ticks;
+
+static void require(bool condition, const char *what) {
+    if (!condition) {
+        fprintf(stderr, "failed: %s\n", what);
+        exit(1);
+    }
+}
+
+static cms_block new_block(void) {
+    cms_block block;
+    require(cms_block_plan(&block, shape), "planning");
+    block.memory = aligned_alloc(CMS_CACHE_LINE, block.size);
+    require(block.memory, "allocating");
+    memset(block.memory, 0, block.size);
+    return block;
+}
+
+static void enter(cms_access access) {
+    require(cms_enter(&sketch, access, (cms_waiter){0}) == CMS_OK, "entering");
+}
+
+static void add_and_read(long number) {
+    cms_key key = {(uint8_t *)&number, sizeof number, (uint8_t *)"", 0};
+    uint64_t estimate;
+    if (cms_has_short_cut(&sketch, CMS_WRITE))
+        added += cms_take_short_cut(&sketch, CMS_WRITE, key, &estimate);
+    cms_location location;
+    cms_locate(&sketch.hasher, key.bytes, key.size, &location);
+    enter(CMS_WRITE);
+    added += cms_try_add(&sketch.block, &location, &key, 1, 50);
+    cms_leave(&sketch, CMS_WRITE);
+    enter(CMS_READ);
+    require(cms_estimate(&sketch.block, location.columns) <= cms_total(&sketch.block), "a whole read");
+    cms_leave(&sketch, CMS_READ);
+}
+
+static void run_batches(size_t length) {
+    uint64_t numbers[BATCH], estimates[BATCH];
+    for (size_t i = 0; i < length; i++)
+        numbers[i] = i;
+    cms_batch batch = cms_batch_of_integers(cms_vector_path_at(0), numbers, length, 8, false);
+    require(cms_add_batch(&sketch, &batch, NULL, (cms_waiter){0}) == CMS_OK &&
+                cms_count_batch(&sketch, &batch, estimates, (cms_waiter){0}) == CMS_OK, "batches");
+    added += length;
+}
+
+static void drain(bool put_back) {
+    cms_block twin = new_block();
+    enter(CMS_WRITE);
+    cms_copy(&twin, &sketch.block);
+    cms_reset(&sketch.block);
+    if (put_back)
+        cms_merge(&sketch.block, &twin);
+    else if (shape.slices)
+        cms_window_turn(&sketch.block, ++ticks); /* while it is empty, so that nothing expires */
+    cms_leave(&sketch, CMS_WRITE);
+    uint64_t in_first_row = 0;
+    for (size_t age = 0; age < twin.ring_length; age++)
+        for (size_t column = 0; column < WIDTH; column++)
+            in_first_row += ((uint64_t *)cms_table_of(cms_slice_aged(&twin, age)))[column];
+    require(in_first_row == cms_total(&twin), "a whole snapshot");
+    drained += put_back ? 0 : in_first_row;
+    free(twin.memory);
+}
+
+static void *work(void *unused) {
+    for (long round = 0; round < rounds; round++) {
+        add_and_read(round % 300);
+        if (round % 100 == 0)
+            run_batches(round % 200 ? BATCH : 100);
+        if (round % 150 == 0)
+            drain(round % 300);
+    }
+    return unused;
+}
+
+static void run(bool shared, uint32_t keep, uint32_t slices) {
+    shape = (cms_shape){WIDTH, DEPTH, 64, keep, slices};
+    sketch = (cms_sketch){.shared = shared, .block = new_block()};
+    sketch.hasher = (cms_hasher){{1, 2}, WIDTH, DEPTH, false, {3, 0x9e3779b97f4a7c15, -7}};
+    require(cms_sketch_init(&sketch), "starting");
+    require(!shared || cms_robust_init(&cms_control_of(&sketch.block)->mutex), "the shared mutex");
+    pthread_t threads[THREADS];
+    for (int i = 0; i < THREADS; i++)
+        require(pthread_create(&threads[i], NULL, work, NULL) == 0, "a thread");
+    for (int i = 0; i < THREADS; i++)
+        pthread_join(threads[i], NULL);
+    drain(false);
+    require(added == drained, "every add drained once");
+    cms_sketch_destroy(&sketch);
+    free(sketch.block.memory);
+}
+
+int main(int count, char **arguments) {
+    require(count == 2, "the argument, a number of rounds");
+    rounds = atol(arguments[1]);
+    for (int shared = 0; shared <= CMS_HAS_ROBUST_MUTEX; shared++) {
+        run(shared, 0, 0);
+        run(shared, 16, 3);
+    }
+    printf("%lu adds from %d threads, each drained once\n", (unsigned long)added, THREADS);
+}

@@ -1,0 +1,50 @@
+"""Runs the C core under ThreadSanitizer, and the tests under AddressSanitizer and UBSan."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from . import builds
+
+_QUICK_TESTS = ["tests/counting", "tests/storage", "tests/sharing/test_the_file.py"]
+
+
+def thread_sanitizer_command(root: Path, scratch: Path, rounds: int) -> list[str]:
+    core = sorted((root / "concurrent_cms/native/core").glob("*.c"))
+    program = scratch / "core_threads"
+    builds.compile_c([root / "stress/core_threads.c", *core], program, ["-fsanitize=thread"])
+    # Older runtimes cannot start under a recent kernel's address randomisation.
+    return ["setarch", "--addr-no-randomize", str(program), str(rounds)]
+
+
+def _address_sanitizer(tests: list[str]) -> int:
+    runtime = subprocess.check_output(["cc", "-print-file-name=libasan.so"], text=True).strip()
+    environment = {
+        **os.environ,
+        "LD_PRELOAD": runtime,
+        "PYTHONMALLOC": "malloc",
+        # CPython leaves memory at exit on purpose. leaks.py looks for ours.
+        "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",
+    }
+    with builds.variant(["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]) as folder:
+        # A child forked beside other threads can hang in the sanitizer's allocator, so no xdist.
+        options = ["-q", "-n0", "-m", "not unsanitized", "--timeout=200", "--timeout-method=signal"]
+        command = [sys.executable, "-m", "pytest", *options, *tests]
+        return subprocess.call(command, cwd=folder, env=environment, timeout=400 if tests else 1800)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="fewer rounds and tests, as in CI")
+    quick = parser.parse_args().quick
+    with tempfile.TemporaryDirectory() as scratch:
+        command = thread_sanitizer_command(builds.ROOT, Path(scratch), 3000 if quick else 100_000)
+        races = subprocess.call(command, timeout=600)
+    return races or _address_sanitizer(_QUICK_TESTS if quick else [])
+
+
+if __name__ == "__main__":
+    sys.exit(main())
