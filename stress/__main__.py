@@ -50,9 +50,8 @@ def is_right(sketch: Sketch, keys: list[str]) -> bool:
     beyond = sum(error > sketch.error_bound for error in errors) / len(errors)
     print(f"  lost counts  {lost}; the table {'equals' if same else 'DIFFERS FROM'} one thread's")
     print(f"  undercounts  {too_low} of {len(truth):,} distinct keys")
-    print(
-        f"  overcount    mean {sum(errors) / len(errors):,.1f}, worst {max(errors):,}; bound {sketch.error_bound:,.0f}"
-    )
+    mean, bound = sum(errors) / len(errors), sketch.error_bound
+    print(f"  overcount    mean {mean:,.1f}, worst {max(errors):,}; bound {bound:,.0f}")
     print(f"  past bound   {beyond:.3%} of keys; delta allows {sketch.delta:.3%}")
     for key, estimate in sketch.top(5):
         print(f"  {key:>18}  about {estimate:>7,}  truly {truth[key]:>7,}")

@@ -44,7 +44,8 @@ static void add_and_read(long number) {
     added += cms_try_add(&sketch.block, &location, &key, 1, 50);
     cms_leave(&sketch, CMS_WRITE);
     enter(CMS_READ);
-    require(cms_estimate(&sketch.block, location.columns) <= cms_total(&sketch.block), "a whole read");
+    require(cms_estimate(&sketch.block, location.columns) <= cms_total(&sketch.block),
+            "a whole read");
     cms_leave(&sketch, CMS_READ);
 }
 
@@ -54,7 +55,8 @@ static void run_batches(size_t length) {
         numbers[i] = i;
     cms_batch batch = cms_batch_of_integers(cms_vector_path_at(0), numbers, length, 8, false);
     require(cms_add_batch(&sketch, &batch, NULL, (cms_waiter){0}) == CMS_OK &&
-                cms_count_batch(&sketch, &batch, estimates, (cms_waiter){0}) == CMS_OK, "batches");
+                cms_count_batch(&sketch, &batch, estimates, (cms_waiter){0}) == CMS_OK,
+            "batches");
     added += length;
 }
 

@@ -46,9 +46,9 @@ def _agrees_with_one_sketch(port: int, keys: list[str]) -> bool:
 def _print_cost(port: int, keys: list[str], options: dict[str, Any]) -> None:
     """Enough processes take turns for each to find a new base every time, as in a large fleet."""
     client, stream = Redis("127.0.0.1", port), itertools.cycle(keys)
+    ahead = -66.0
     if "window" in options:
         options = {**options, "clock": lambda: time.time() + ahead}
-    ahead = -66.0
     fleet = [RedisSketch(client, str(options), 3600, **options) for _ in range(_READERS)]
 
     def sync_all() -> float:
@@ -87,12 +87,10 @@ def main() -> int:
     keys, port = parser.parse_args().trace or streams.zipf(100_000), free_port()
     with tempfile.TemporaryDirectory() as folder, redis_server(port, folder):
         agrees = _agrees_with_one_sketch(port, keys)
-        print(
-            f"{_PROCESSES} processes, {len(keys):,} keys: {'one table' if agrees else 'TABLES DIFFER'}\n"
-        )
-        print(
-            "| Options | kB sent | kB fetched | Redis CPU, ms | Client CPU, ms |\n|---|--:|--:|--:|--:|"
-        )
+        verdict = "one table" if agrees else "TABLES DIFFER"
+        print(f"{_PROCESSES} processes, {len(keys):,} keys: {verdict}\n")
+        print("| Options | kB sent | kB fetched | Redis CPU, ms | Client CPU, ms |")
+        print("|---|--:|--:|--:|--:|")
         for options in (
             {},
             {"top": 100},

@@ -2,7 +2,6 @@
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,17 +10,19 @@ from pathlib import Path
 from . import builds
 
 
-def _find(version: str) -> str:
+def _find(version: str) -> str | None:
     """The interpreter on the PATH, or pyenv's latest of that version."""
-    environment = {**os.environ, "PYENV_VERSION": version}
-    program = shutil.which(f"python{version}")
-    if program is None:
-        sys.exit(f"python{version} is not installed")
-    return _output(program, "import sys; print(sys.executable)", environment)
+    try:
+        return _output(
+            f"python{version}", "import sys; print(sys.executable)", PYENV_VERSION=version
+        )
+    except (OSError, subprocess.CalledProcessError):
+        return None
 
 
-def _output(python: str, source: str, environment: dict[str, str] | None = None) -> str:
-    return subprocess.check_output([python, "-c", source], text=True, env=environment).strip()
+def _output(python: str, source: str, **environment: str) -> str:
+    command = [python, "-c", source]
+    return subprocess.check_output(command, text=True, env={**os.environ, **environment}).strip()
 
 
 def _compile_strictly(python: str, defines: list[str], scratch: Path) -> None:
@@ -46,10 +47,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("versions", nargs="*", default=["3.11", "3.12", "3.13"])
     parser.add_argument("--compile-only", action="store_true")
+    parser.add_argument("--skip-missing", action="store_true")
     options = parser.parse_args()
     for version in options.versions:
         python = _find(version)
-        print(f"Python {version}", flush=True)
+        print(f"Python {version}{'' if python else ' is not installed'}", flush=True)
+        if python is None:
+            if options.skip_missing and not sys.version.startswith(f"{version}."):
+                continue
+            sys.exit(1)
         with tempfile.TemporaryDirectory() as scratch:
             _compile_strictly(python, [], Path(scratch))
             if int(version.split(".")[1]) >= 13:

@@ -110,9 +110,9 @@ def run(*command, **options):
     return done
 
 
-def run_python(source, *arguments, **options):
+def run_python(source, *arguments, python=sys.executable, **options):
     options.setdefault("cwd", ROOT)
-    return run(sys.executable, "-c", textwrap.dedent(source), *map(str, arguments), **options)
+    return run(python, "-c", textwrap.dedent(source), *map(str, arguments), **options)
 
 
 def wait_until(condition, seconds=30):

@@ -64,7 +64,7 @@ class _Stream:
     def plain(
         self, make: Callable[[int, int], Any], add: str, count: str, counter_size: int, nbytes: int
     ) -> Iterator[Estimator]:
-        """Without conservative update, adding each key's sum gives the table that the stream would."""
+        """Without conservative update, adding each key's sum gives the stream's table."""
         for depth in _DEPTHS:
             sketch = make(nbytes // counter_size // depth, depth)
             for key, times in self.truth.items():

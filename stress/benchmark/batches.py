@@ -83,9 +83,7 @@ def memory() -> None:
     sketch, before = filled(), resident_bytes()
     many = [filled() for _ in range(500)]
     beyond = (resident_bytes() - before) / len(many) - sketch.nbytes
-    print(
-        f"\nA full sketch is resident in its {sketch.nbytes:,} bytes of counters and {beyond:,.0f} more."
-    )
+    print(f"\nA full sketch takes its {sketch.nbytes:,} bytes of counters and {beyond:,.0f} more.")
     rows = []
     for length in 1_000_000, 10_000_000:
         before, start = resident_bytes(), time.perf_counter_ns()

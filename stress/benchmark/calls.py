@@ -9,6 +9,7 @@ from typing import Any
 import heavykeeper
 
 from concurrent_cms import CountMinSketch
+from tests.support import fork, succeeds
 
 from ..streams import zipf
 from .contenders import AT_DEPTH_3, CONTENDERS, DEPTH, OURS, WIDTH, Contender, ours
@@ -35,6 +36,8 @@ def _add_and_count(title: str, contenders: Mapping[str, Contender], keys: list[A
 def single() -> None:
     keys = zipf(KEYS)
     _add_and_count("IP addresses", CONTENDERS, keys)
+    quickest = {name: CONTENDERS[name] for name in (OURS, "datasketches", "bounter")}
+    _add_and_count("1,000 addresses, which fit the cache", quickest, zipf(KEYS, distinct=1000))
     _add_and_count("At depth 3", AT_DEPTH_3, keys)
     compare(
         "add in Python",
@@ -53,12 +56,19 @@ def kinds_of_key() -> None:
         _add_and_count(title, contenders, list(map(functools.cache(convert), keys)))
 
 
+def _well_used(path: str) -> str:
+    for _ in range(300):
+        assert succeeds(fork(lambda: CountMinSketch(shared=path).add("key")))
+    return path
+
+
 def options() -> None:
     keys = zipf(KEYS)
     with tempfile.TemporaryDirectory() as folder:
         variants: dict[str, dict[str, Any]] = {
             "No options": {},
             "`shared=`": {"shared": f"{folder}/sketch"},
+            "`shared=`, after 300 workers have left": {"shared": _well_used(f"{folder}/used")},
             "`conservative=True`": {"conservative": True},
             "`top=100`": {"top": 100},
             "`window=60`": {"window": 60},

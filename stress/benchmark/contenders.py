@@ -3,7 +3,8 @@
 import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import bounter
 import datasketches
@@ -24,7 +25,8 @@ class LockedCounter:
         self.lock, self.counts = threading.Lock(), Counter[object]()
 
 
-class Contender(NamedTuple):
+@dataclass
+class Contender:
     make: Callable[[], Any]
     add: str
     count: str
@@ -32,9 +34,8 @@ class Contender(NamedTuple):
 
     def job(self, call: str, keys: Sequence[object]) -> Job:
         sketch, mine = self.make(), keys[: len(keys) // self.share]
-        for _ in range(
-            20 if self.share == 1 else 1
-        ):  # small counts are cached, so quicker to return
+        # Python keeps small integers ready, so low counts would be quicker to return.
+        for _ in range(20 if self.share == 1 else 1):
             looping(sketch, self.add, mine).run()
         return looping(sketch, getattr(self, call), mine)
 

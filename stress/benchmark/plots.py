@@ -1,5 +1,6 @@
 """The figures of docs/performance.md."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,13 @@ folder: Path | None = None  # nothing is drawn without one
 def _lines(
     axes: Any, xs: Sequence[int], labels: list[str], series: Mapping[str, list[float]]
 ) -> None:
-    for name, ys in series.items():
+    # Hollow markers of different shapes keep lines that coincide apart.
+    for (name, ys), marker in zip(series.items(), itertools.cycle("osD^vx+*")):
         ours = name == "CountMinSketch"
-        axes.loglog(xs, ys, marker="o", markersize=4, label=name, linewidth=3 if ours else 1.2)
+        style = (
+            {"color": "black", "linewidth": 2.2} if ours else {"linewidth": 1, "linestyle": "--"}
+        )
+        axes.loglog(xs, ys, marker=marker, fillstyle="none", label=name, **style)
     axes.set_xticks(xs, labels)
     axes.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     axes.yaxis.set_major_formatter("{x:g}")
@@ -49,6 +54,9 @@ def errors(budgets: Sequence[int], by_stream: Mapping[str, Mapping[str, list[flo
     if folder:
         figure, panels = _figure(len(by_stream), 3 + 4 * len(by_stream))
         for axes, (title, series) in zip(panels, by_stream.items(), strict=True):
-            _lines(axes, budgets, [str(nbytes // 1024) for nbytes in budgets], series)
+            drawn = {
+                name: ys for name, ys in series.items() if not name.startswith("CountMinSketch,")
+            }
+            _lines(axes, budgets, [str(nbytes // 1024) for nbytes in budgets], drawn)
             axes.set(xlabel="KiB of counters", ylabel="Mean error: lower is better", title=title)
         _save(figure, folder / "accuracy.png")

@@ -46,7 +46,7 @@ def percentile(values: Iterable[float], percent: float) -> float:
 
 
 def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 2 else f"{value:.2f}"
+    return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 2 else f"{value:.2g}"
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -14,10 +14,10 @@ from concurrent_cms import (
     LockedSketch,
     SketchError,
 )
-from concurrent_cms.native import _core
+from stress import builds
 from stress.fuzz import exercise
 
-from ..support import GOLDEN, Clock, fork, succeeds
+from ..support import GOLDEN, Clock, fork, run_python, succeeds
 
 GOOD = (GOLDEN / "v1-full.shared").read_bytes()
 
@@ -124,10 +124,20 @@ def test_nothing_in_the_mapping_is_trusted(path, seed):
     assert succeeds(fork(use_while_overwritten))
 
 
-def test_where_it_is_unavailable_it_says_why(path, monkeypatch):
+def test_the_python_engine_says_why_it_cannot_share(path):
     with pytest.raises(SketchError, match="needs CountMinSketch"):
         LockedSketch(shared=path)
-    monkeypatch.setattr(_core, "CAN_SHARE", 0)
-    with pytest.raises(SketchError, match="robust process-shared mutexes"):
-        CountMinSketch(shared=path)
+
+
+@pytest.mark.unsanitized
+def test_without_robust_mutexes_the_rest_builds_and_sharing_says_why(path):
+    source = """
+        import sys, pytest
+        from concurrent_cms import CountMinSketch, SketchError
+        with pytest.raises(SketchError, match="robust process-shared mutexes"):
+            CountMinSketch(shared=sys.argv[1])
+        print(CountMinSketch().engine, CountMinSketch().add("a"))
+    """
+    with builds.variant(["-D__ANDROID__", "-O0"]) as folder:  # a Linux that lacks them
+        assert run_python(source, path, cwd=folder).stdout == "native 1\n"
     assert not path.exists()

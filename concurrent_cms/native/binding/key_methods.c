@@ -142,8 +142,7 @@ PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyOb
 }
 
 /* `total` may be NULL. */
-CMS_OUT_OF_LINE bool look_up_in_full(Core *self, PyObject *key, uint64_t *estimate,
-                                     uint64_t *total) {
+static bool look_up(Core *self, PyObject *key, uint64_t *estimate, uint64_t *total) {
     Subject subject;
     Turn turn = {CMS_READ, NULL};
     if (!begin(self, key, &subject, &turn))
@@ -155,32 +154,36 @@ CMS_OUT_OF_LINE bool look_up_in_full(Core *self, PyObject *key, uint64_t *estima
     return true;
 }
 
-CMS_INLINE bool look_up(Core *self, PyObject *key, uint64_t *estimate) {
-    return by_short_cut(self, CMS_READ, key, estimate) ||
-           look_up_in_full(self, key, estimate, NULL);
-}
-
-PyObject *core_getitem(Core *self, PyObject *key) {
+CMS_OUT_OF_LINE PyObject *count_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
+                                        PyObject *names) {
+    static const Signature signature = {"count", 1, 1, {"key"}};
+    PyObject *key = NULL;
     uint64_t estimate;
-    return look_up(self, key, &estimate) ? as_int(estimate) : NULL;
+    if (!match_arguments(&signature, args, nargs, names, &key) ||
+        !look_up(self, key, &estimate, NULL))
+        return NULL;
+    return as_int(estimate);
 }
 
 PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
-    static const Signature signature = {"count", 1, 1, {"key"}};
-    if (nargs == 1 && !names)
-        return core_getitem(self, args[0]);
-    PyObject *key = NULL;
-    return match_keywords(&signature, args, nargs, names, &key) ? core_getitem(self, key) : NULL;
+    uint64_t estimate;
+    if (nargs == 1 && !names && by_short_cut(self, CMS_READ, args[0], &estimate))
+        return as_int(estimate);
+    return count_in_full(self, args, nargs, names);
 }
+
+PyObject *core_getitem(Core *self, PyObject *key) { return core_count(self, &key, 1, NULL); }
 
 int core_contains(Core *self, PyObject *key) {
     uint64_t estimate;
-    return look_up(self, key, &estimate) ? estimate > 0 : -1;
+    bool found =
+        by_short_cut(self, CMS_READ, key, &estimate) || look_up(self, key, &estimate, NULL);
+    return found ? estimate > 0 : -1;
 }
 
 PyObject *core_count_and_total(Core *self, PyObject *key) {
     uint64_t estimate, total;
-    if (!look_up_in_full(self, key, &estimate, &total))
+    if (!look_up(self, key, &estimate, &total))
         return NULL;
     return Py_BuildValue("KK", (unsigned long long)estimate, (unsigned long long)total);
 }

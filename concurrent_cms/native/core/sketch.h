@@ -21,9 +21,9 @@ typedef enum {
 
 typedef struct cms_sketch {
     bool shared, closed;
-    cms_block block;
-    cms_hasher hasher;
     cms_rwlock lock;
+    cms_block block;
+    cms_hasher hasher; /* last of what a call reads, since most of its end is unused */
     struct cms_sketch *previous, *next; /* every live sketch is listed, for fork */
 } cms_sketch;
 

@@ -1,0 +1,81 @@
+"""Installs a copy of the project as users do, and runs it from somewhere else."""
+
+import os
+import sys
+
+import pytest
+
+from stress.builds import copy_project
+
+from ..support import run, run_python
+
+pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(240)]
+
+PROGRAM = """
+    import importlib.resources, pickle, warnings
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        import concurrent_cms as cms
+        sketches = [cms.CountMinSketch(), cms.CountMinSketch(top=1), cms.LockedSketch()]
+    assert [(s.add("a", 2), pickle.loads(pickle.dumps(s))["a"]) for s in sketches] == [(2, 2)] * 3
+    for name in "py.typed", "native/_core.pyi", "integrations/redis/log.lua":
+        assert importlib.resources.files(cms).joinpath(name).is_file()
+    print(sketches[0].engine, sketches[2].engine, *(warning.filename for warning in caught))
+"""
+
+
+@pytest.fixture
+def project(tmp_path):
+    copy_project(tmp_path / "project")
+    return tmp_path / "project"
+
+
+def engines_after_installing(source, tmp_path, **environment):
+    """Also names the place of each warning."""
+    run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
+    python = tmp_path / "venv/bin/python"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "--python",
+        python,
+        "install",
+        source,
+        env={**os.environ, **environment},
+    )
+    assert "merge" in run(python.with_name("concurrent-cms"), "--help").stdout
+    return run_python(PROGRAM, python=python, cwd=tmp_path).stdout.split()
+
+
+def test_a_wheel_built_from_the_sdist(project, tmp_path):
+    run(sys.executable, "-m", "build", project)
+    (wheel,) = project.glob("dist/*.whl")
+    assert engines_after_installing(wheel, tmp_path) == ["native", "ctypes"]
+
+
+def test_a_git_url(project, tmp_path):
+    for command in "init", "add .", "-c user.name=test -c user.email= commit -m all":
+        run("git", *command.split(), cwd=project)
+    assert engines_after_installing(f"git+{project.as_uri()}", tmp_path) == ["native", "ctypes"]
+
+
+def test_without_a_compiler_it_warns_once(project, tmp_path):
+    found = engines_after_installing(project, tmp_path, CC="false")
+    assert found == ["python", "python", "<string>"]
+
+
+def test_an_unbuilt_checkout_says_how_to_build_it(project):
+    source = "import concurrent_cms; concurrent_cms.CountMinSketch()"
+    assert "pip install -e ." in run_python(source, cwd=project).stderr
+
+
+def test_the_python_engine_reads_and_writes_the_same_bytes(project):
+    source = """
+        from concurrent_cms import CountMinSketch
+        from tests.storage.test_golden_files import OPTIONS, test_version_1_is_read_and_written
+        for name in OPTIONS:
+            test_version_1_is_read_and_written(CountMinSketch, name)
+        print(CountMinSketch().engine)
+    """
+    assert run_python(source, cwd=project).stdout == "python\n"
