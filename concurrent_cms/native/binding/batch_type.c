@@ -6,7 +6,7 @@
 
 /* A smaller batch is over before another thread could make use of the GIL. */
 enum { KEYS_WORTH_RELEASING_GIL = 2048 };
-enum { KEYS_AHEAD = 16 };
+enum { KEYS_AHEAD = 32 };
 
 #ifndef Py_BEGIN_CRITICAL_SECTION /* before 3.13, where there is always a GIL */
 #define Py_BEGIN_CRITICAL_SECTION(object)
@@ -88,22 +88,36 @@ static bool take_from_iterator(Batch *self, PyObject *iterator, size_t end) {
     return true;
 }
 
-/* `append` may run code that changes the list, so its size and items are read anew each time. */
-static bool take_from_sequence(Batch *self, PyObject *keys, size_t end) {
-    cms_batch *batch = &self->batch;
-    while (batch->length < cms_min(end, (size_t)PySequence_Fast_GET_SIZE(keys))) {
-        PyObject **items = PySequence_Fast_ITEMS(keys) + batch->length;
-        if (batch->length + KEYS_AHEAD < (size_t)PySequence_Fast_GET_SIZE(keys)) {
-            __builtin_prefetch(items[KEYS_AHEAD]);
-            __builtin_prefetch((char *)items[KEYS_AHEAD] + CMS_CACHE_LINE - 1);
+/* A tight loop for the usual case. It stops at the first key that needs more than packing. */
+static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject **keys,
+                            size_t end) {
+    cms_packed *packed = (cms_packed *)batch->data;
+    size_t at = batch->length;
+    for (; at < end && is_ascii(keys[at]); at++) {
+        if (at + KEYS_AHEAD < end) {
+            __builtin_prefetch(keys[at + KEYS_AHEAD]);
+            __builtin_prefetch((char *)keys[at + KEYS_AHEAD] + CMS_CACHE_LINE - 1);
         }
-        if (is_ascii(*items)) {
-            cms_key key = ascii_key(*items);
-            if (!cms_batch_append(batch, &self->core->sketch.hasher, &key))
+        cms_key key = ascii_key(keys[at]);
+        packed[at] = cms_pack(hasher, key.bytes, key.size);
+    }
+    batch->length = at;
+    batch->size = at * sizeof *packed;
+}
+
+/* `append` may run code that changes the list, so its size and items are read anew each time. */
+static bool take_from_sequence(Batch *self, PyObject *keys, size_t most) {
+    cms_batch *batch = &self->batch;
+    for (size_t end;
+         batch->length < (end = cms_min(most, (size_t)PySequence_Fast_GET_SIZE(keys)));) {
+        PyObject **items = PySequence_Fast_ITEMS(keys);
+        if (batch->kind == CMS_BATCH_PACKED && is_ascii(items[batch->length])) {
+            if (!cms_batch_reserve(batch, (end - batch->length) * sizeof(cms_packed)))
                 return fail(self->core, CMS_NO_MEMORY);
+            pack_ascii_keys(batch, &self->core->sketch.hasher, items, end);
             continue;
         }
-        PyObject *key = Py_NewRef(*items);
+        PyObject *key = Py_NewRef(items[batch->length]);
         bool appended = append(self, key);
         Py_DECREF(key);
         if (!appended)

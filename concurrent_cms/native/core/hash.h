@@ -31,16 +31,22 @@ CMS_INLINE uint64_t cms_rotate(uint64_t word, int bits) {
     return word << bits | word >> (64 - bits);
 }
 
+/* A macro, so that vectors of words can use it too. */
+#define CMS_SIP_ROUND(s, rotate)                                                                   \
+    do {                                                                                           \
+        (s).v0 += (s).v1;                                                                          \
+        (s).v2 += (s).v3;                                                                          \
+        (s).v1 = rotate((s).v1, 13) ^ (s).v0;                                                      \
+        (s).v3 = rotate((s).v3, 16) ^ (s).v2;                                                      \
+        (s).v0 = rotate((s).v0, 32) + (s).v3;                                                      \
+        (s).v2 += (s).v1;                                                                          \
+        (s).v1 = rotate((s).v1, 17) ^ (s).v2;                                                      \
+        (s).v3 = rotate((s).v3, 21) ^ (s).v0;                                                      \
+        (s).v2 = rotate((s).v2, 32);                                                               \
+    } while (0)
+
 CMS_INLINE cms_sip cms_sip_round(cms_sip s) {
-    s.v0 += s.v1;
-    s.v2 += s.v3;
-    s.v1 = cms_rotate(s.v1, 13) ^ s.v0;
-    s.v3 = cms_rotate(s.v3, 16) ^ s.v2;
-    s.v0 = cms_rotate(s.v0, 32) + s.v3;
-    s.v2 += s.v1;
-    s.v1 = cms_rotate(s.v1, 17) ^ s.v2;
-    s.v3 = cms_rotate(s.v3, 21) ^ s.v0;
-    s.v2 = cms_rotate(s.v2, 32);
+    CMS_SIP_ROUND(s, cms_rotate);
     return s;
 }
 

@@ -1,8 +1,6 @@
 #include "vector.h"
 
-#ifdef __x86_64__
-#include <immintrin.h>
-#endif
+#include "avx2.h"
 
 CMS_INLINE void hash_packed(const uint64_t seed[2], const cms_packed *restrict keys, size_t count,
                             uint64_t *restrict digests) {
@@ -38,7 +36,7 @@ CMS_INLINE void columns(const uint64_t *restrict digests, size_t count, uint64_t
         out[i] = cms_column(digests[i], multiplier, width);
 }
 
-#define DEFINE_PATH(path, target, columns)                                                         \
+#define DEFINE_PATH(path, target)                                                                  \
     target static void path##_packed(const uint64_t seed[2], const cms_packed *keys, size_t count, \
                                      uint64_t *digests) {                                          \
         hash_packed(seed, keys, count, digests);                                                   \
@@ -53,38 +51,29 @@ CMS_INLINE void columns(const uint64_t *restrict digests, size_t count, uint64_t
     }                                                                                              \
     static const cms_vector_path path = {#path, path##_packed, path##_integers, path##_columns}
 
-DEFINE_PATH(scalar, , columns);
+DEFINE_PATH(scalar, );
 
 #ifdef __x86_64__
-#define AVX2 __attribute__((target("avx2")))
-
-/* AVX2 has no 64-bit multiply. Only the top half of the first product matters, so three
- * instructions do what takes a compiler six. Each column ends up in the top half of its lane. */
-AVX2 CMS_INLINE __m256 four_columns(const uint64_t *digests, uint64_t multiplier, uint32_t width) {
-    __m256i digest = _mm256_loadu_si256((const __m256i *)digests);
-    __m256i low = _mm256_mul_epu32(digest, _mm256_set1_epi64x((long long)multiplier));
-    __m256i cross =
-        _mm256_mullo_epi32(digest, _mm256_set1_epi64x((long long)cms_rotate(multiplier, 32)));
-    __m256i top = _mm256_add_epi32(_mm256_srli_epi64(_mm256_add_epi32(low, cross), 32), cross);
-    return _mm256_castsi256_ps(_mm256_mul_epu32(top, _mm256_set1_epi64x(width)));
+static void avx2_packed(const uint64_t seed[2], const cms_packed *keys, size_t count,
+                        uint64_t *digests) {
+    size_t done = cms_avx2_hash_packed(seed, keys, count, digests);
+    scalar_packed(seed, keys + done, count - done, digests + done);
 }
 
-AVX2 CMS_INLINE void columns_by_eight(const uint64_t *digests, size_t count, uint64_t multiplier,
-                                      uint32_t width, uint32_t *out) {
-    size_t i = 0;
-    for (; i + 8 <= count; i += 8) {
-        __m256 tops = _mm256_shuffle_ps(four_columns(digests + i, multiplier, width),
-                                        four_columns(digests + i + 4, multiplier, width),
-                                        _MM_SHUFFLE(3, 1, 3, 1));
-        _mm256_storeu_si256(
-            (__m256i *)(out + i),
-            _mm256_permute4x64_epi64(_mm256_castps_si256(tops), _MM_SHUFFLE(3, 1, 2, 0)));
-    }
-    columns(digests + i, count - i, multiplier, width, out + i);
+static void avx2_integers(const uint64_t seed[2], bool is_signed, uint64_t *words, size_t count) {
+    size_t done = cms_avx2_hash_integers(seed, is_signed, words, count);
+    scalar_integers(seed, is_signed, words + done, count - done);
 }
 
-DEFINE_PATH(avx2, AVX2, columns_by_eight);
-DEFINE_PATH(avx512, __attribute__((target("avx512f,avx512dq"))), columns);
+static void avx2_columns(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,
+                         uint32_t *out) {
+    size_t done = cms_avx2_columns(digests, count, multiplier, width, out);
+    scalar_columns(digests + done, count - done, multiplier, width, out + done);
+}
+
+static const cms_vector_path avx2 = {"avx2", avx2_packed, avx2_integers, avx2_columns};
+
+DEFINE_PATH(avx512, __attribute__((target("avx512f,avx512dq"))));
 #endif
 
 const cms_vector_path *cms_vector_path_at(size_t rank) {

@@ -1,5 +1,5 @@
-/* Hashing many keys at once. The loops are plain C, compiled once for each
- * instruction set; the best one that the processor has is picked at run time. */
+/* Hashing many keys at once, by the best path that the processor has. The scalar and AVX-512 paths
+ * are the same plain C, compiled twice. */
 #ifndef CMS_VECTOR_H
 #define CMS_VECTOR_H
 
