@@ -65,15 +65,6 @@ class Gate(ABC, Generic[App, Request]):
             all_expired = math.ceil(sketch.window + sketch.window / sketch.slices)
             self._refusal_headers.append(("Retry-After", str(all_expired)))
 
-    def _admits(self, request: Request) -> bool:
-        key = self._key(request)
-        if key is None:
-            return True
-        if self._limit is None:
-            self._sketch.add(key)
-            return True
-        return self._sketch.try_add(key, self._limit)
-
     def _forwarded_address(self, request: Request) -> str:
         # Entries to the left of our own proxies' are whatever the client chose to send.
         hops = self._forwarded_for(request).rsplit(",", self._proxies)

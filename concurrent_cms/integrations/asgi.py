@@ -15,9 +15,16 @@ class CountingMiddleware(Gate[Callable[..., Awaitable[None]], _Scope]):
     """Counts each HTTP request, and answers 429 past `limit`. `key` is given the ASGI scope."""
 
     async def __call__(self, scope: _Scope, receive: _Channel, send: _Channel) -> None:
-        if scope["type"] != "http" or self._admits(scope):
-            await self._app(scope, receive, send)
-            return
+        key = self._key(scope) if scope["type"] == "http" else None
+        if key is None:
+            pass
+        elif self._limit is None:
+            self._sketch.add(key)
+        elif not self._sketch.try_add(key, self._limit):
+            return await self._refuse(scope, send)
+        await self._app(scope, receive, send)
+
+    async def _refuse(self, scope: _Scope, send: _Channel) -> None:
         headers = [(name.lower().encode(), value.encode()) for name, value in self._refusal_headers]
         await send({"type": "http.response.start", "status": 429, "headers": headers})
         body = b"" if scope["method"] == "HEAD" else REFUSAL_BODY

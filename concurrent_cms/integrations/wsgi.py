@@ -12,10 +12,15 @@ class CountingMiddleware(Gate[WSGIApplication, WSGIEnvironment]):
     """Counts each request, and answers 429 past `limit`. `key` is given the WSGI environ."""
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        if self._admits(environ):
-            return self._app(environ, start_response)
-        start_response("429 Too Many Requests", list(self._refusal_headers))  # servers may edit it
-        return [] if environ.get("REQUEST_METHOD") == "HEAD" else [REFUSAL_BODY]
+        key = self._key(environ)
+        if key is None:
+            pass
+        elif self._limit is None:
+            self._sketch.add(key)
+        elif not self._sketch.try_add(key, self._limit):
+            start_response("429 Too Many Requests", [*self._refusal_headers])  # servers edit it
+            return [] if environ.get("REQUEST_METHOD") == "HEAD" else [REFUSAL_BODY]
+        return self._app(environ, start_response)
 
     def _peer_address(self, request: WSGIEnvironment) -> str:
         return request.get("REMOTE_ADDR") or NO_ADDRESS

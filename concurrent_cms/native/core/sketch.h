@@ -78,6 +78,7 @@ CMS_INLINE bool cms_take_short_cut(cms_sketch *sketch, cms_access access, cms_ke
     const cms_rows *rows = &sketch->block.rows;
     const uint64_t *multipliers = sketch->hasher.row_constants;
     uint64_t digest = cms_siphash(sketch->hasher.seed, key.bytes, key.size);
+    __asm__ volatile("" : "+r"(digest)); /* or the compiler moves the hashing inside the lock */
     if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
         return false;
     cms_slice *slice = cms_slice_at(&sketch->block, 0);
