@@ -1,4 +1,4 @@
-"""Count events by key in fixed memory, from any number of threads.
+"""Count events by key in fixed memory, from any number of threads and processes.
 
 Only the names below, and those in `concurrent_cms.integrations`, are public.
 """

@@ -78,7 +78,7 @@ def _is_array(items: object) -> bool:
 
 def _integer_view(items: Any) -> memoryview | None:
     """A buffer's integers, contiguous and in the machine's order. None for anything else."""
-    if isinstance(items, list | tuple):
+    if isinstance(items, list | tuple) or hasattr(items, "mask"):  # a buffer ignores NumPy's masks
         return None
     try:
         view = memoryview(items)

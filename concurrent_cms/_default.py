@@ -18,7 +18,7 @@ class _FallbackSketch(LockedSketch):
             pass
         else:
             warnings.warn(message, RuntimeWarning, stacklevel=_depth_of_caller())
-        super()._open_private(config)
+        super()._open_private(config, to_fill=to_fill)
 
 
 def _depth_of_caller() -> int:

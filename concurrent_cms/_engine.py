@@ -51,7 +51,8 @@ class Engine(ABC):
     def halve(self) -> None: ...
 
     @abstractmethod
-    def _open_private(self, config: Config, *, to_fill: bool = False) -> None: ...
+    def _open_private(self, config: Config, *, to_fill: bool = False) -> None:
+        """`to_fill` is a hint that the whole table is about to be written under a lock."""
 
     @abstractmethod
     def _open_shared(self, path: Path, config: Config | None, mode: int = 0) -> None:

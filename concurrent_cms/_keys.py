@@ -4,6 +4,7 @@ Equal keys give equal bytes. Beside the bytes go the key's *forms*, one for each
 which of several equal values it was, so that `top` can give `True` back for `True` and 1 for 1.
 """
 
+import contextlib
 import dataclasses
 import datetime
 import enum
@@ -89,16 +90,17 @@ def _stand_in(key: Any) -> object:
     if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:  # type: ignore[attr-defined]
         compared = (field.name for field in dataclasses.fields(kind) if field.compare)
         return (kind.__qualname__, *(getattr(key, name) for name in compared))
-    if getattr(key, "shape", None) == () and hasattr(key, "item"):
-        return key.item()  # a NumPy scalar, whose buffer is not its value
-    try:
-        view = memoryview(key)
-    except (TypeError, ValueError):
-        if hasattr(key, "__index__"):
-            return operator.index(key)
+    if hasattr(key, "__array_interface__"):
+        # NumPy. A whole array was meant for `add_many`, and a time's value depends on its unit.
+        is_number = getattr(key, "shape", None) == () and key.dtype.kind in "biuf"
+        if is_number and not hasattr(key, "mask"):
+            return key.item()
+    elif hasattr(key, "__index__"):
+        return operator.index(key)
     else:
-        if "O" not in view.format:  # objects' addresses differ between processes
-            return view
+        with contextlib.suppress(TypeError, ValueError):
+            if "O" not in (view := memoryview(key)).format:  # addresses differ between processes
+                return view
     raise TypeError(
         "a key must be a str, bytes, int, float, None, a tuple of these or a type given to "
         f"register_key, not {shown(key)} ({kind.__name__})"

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 CACHE_LINE = 64
 _PAGE = 4096
-_SMALL = 16 << 20
+_SMALL = 4 << 20
 _MADV_WIPEONFORK = 18
 _ZEROS = bytes(_PAGE)
 # The default is a shared mapping, which a forked child would count into.

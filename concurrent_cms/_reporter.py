@@ -1,5 +1,6 @@
 """`Reporter`: drains a sketch on a schedule."""
 
+import inspect
 import logging
 from collections.abc import Callable
 from datetime import timedelta
@@ -7,9 +8,12 @@ from typing import Generic, Self, TypeVar
 
 from ._background import Background
 from ._checks import as_seconds, check_callable, wrong_type
+from ._errors import SketchError
 from ._sketch import Sketch
 
 logger = logging.getLogger("concurrent_cms")
+
+_NOT_ASYNC = "callback must be a plain function, not an async one: its thread has no event loop"
 
 AnySketch = TypeVar("AnySketch", bound=Sketch)
 
@@ -32,6 +36,8 @@ class Reporter(Generic[AnySketch]):
         if not isinstance(sketch, Sketch):
             raise wrong_type("sketch", "a CountMinSketch or a LockedSketch", sketch)
         check_callable(callback, "callback")
+        if inspect.iscoroutinefunction(callback):
+            raise TypeError(_NOT_ASYNC)
         self._sketch, self._callback = sketch, callback
         self._unreported: AnySketch | None = None
         self._background = Background(
@@ -67,21 +73,26 @@ class Reporter(Generic[AnySketch]):
             # A copy, so that a callback which changes its snapshot and then fails loses nothing.
             snapshot, self._unreported = counts.copy(), None
             try:
-                self._callback(snapshot)
+                if inspect.iscoroutine(result := self._callback(snapshot)):
+                    result.close()
+                    raise TypeError(_NOT_ASYNC)
             except BaseException:
                 self._unreported = counts
                 raise
         except KeyboardInterrupt:
             raise
         except BaseException:
-            logger.exception("a report failed; its counts are kept for the next one")
+            logger.exception("a report failed; its counts are kept")
 
     def _flush(self) -> None:
-        if self._unreported is not None or not self._sketch.is_empty:
-            self._report()
-        unreported, self._unreported = self._unreported, None
-        if unreported is not None:
-            self._sketch._absorb_as_new(unreported)  # there is no next report to carry them
+        try:
+            if self._unreported is not None or not self._sketch.is_empty:
+                self._report()
+            unreported, self._unreported = self._unreported, None
+            if unreported is not None:
+                self._sketch._absorb_as_new(unreported)  # there is no next report to carry them
+        except SketchError as error:
+            logger.warning("there was no last report: %s", error)
 
     def _forget_parent(self) -> None:
         self._unreported = None

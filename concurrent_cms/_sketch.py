@@ -3,9 +3,9 @@
 import heapq
 import math
 from array import array
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
-from typing import Any, Self
+from typing import Any, Self, overload
 
 from . import _batches
 from ._candidates import Candidate
@@ -90,6 +90,12 @@ class Sketch(Storable):
         """
         _batches.add_many(self._new_batch, keys, counts)
 
+    @overload
+    def count_many(
+        self, keys: list[Any] | tuple[Any, ...] | range | Iterator[Any]
+    ) -> list[int]: ...
+    @overload
+    def count_many(self, keys: Iterable[Any]) -> "list[int] | array[int]": ...
     def count_many(self, keys: Iterable[Any]) -> "list[int] | array[int]":
         """The keys' estimates: a list, or an `array("Q")` for an integer buffer."""
         return _batches.count_many(self._new_batch, keys)

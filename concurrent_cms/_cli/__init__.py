@@ -27,6 +27,12 @@ def _seconds(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def _how_many(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"it must be a whole number, 0 or more, not {text!r}")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog=_NAME, description="Look into saved and shared sketch files.")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
@@ -40,7 +46,7 @@ def _parser() -> argparse.ArgumentParser:
     for reader in info, top, count:
         reader.add_argument("file", metavar="FILE")
         reader.add_argument("--json", action="store_true", help="print JSON")
-    top.add_argument("-n", type=int, default=20, help="how many keys (default: 20)")
+    top.add_argument("-n", type=_how_many, default=20, help="how many keys (default: 20)")
     top.add_argument("--watch", action="store_true", help="keep a live view until Ctrl-C")
     top.add_argument(
         "--interval",

@@ -85,6 +85,8 @@ def merge(options: Namespace) -> None:
             first.snapshot.merge(other.snapshot)
         except IncompatibleSketchError as error:
             raise SketchError(f"cannot merge {first_path!r} with {path!r}: {error}") from None
+    if os.path.isfile(options.output) and os.path.getsize(options.output):
+        sources.read(options.output)  # only a sketch may be replaced
     first.snapshot.save(options.output)
 
 

@@ -100,7 +100,11 @@ def test_both_engines_encode_any_key_alike(key):
     assert native.to_bytes() == locked.to_bytes()
 
 
-@pytest.mark.parametrize("key", [[1], {1}, {}, object(), 1j, ("a", [1]), np.array([None])])
+@pytest.mark.parametrize(
+    "key",
+    [[1], {1}, {}, object(), 1j, ("a", [1]), np.arange(3), np.datetime64(1, "ns"), np.ma.masked],
+    ids=type,
+)
 def test_an_unsupported_key_points_to_register_key(Sketch, key):
     with pytest.raises(TypeError, match="register_key"):
         Sketch().add(key)

@@ -40,7 +40,7 @@ def test_answers_are_the_fleets_view_plus_what_is_unsent(host, connect, client):
     second.sync()
     assert second.add("a") == second.count("a") == second["a"] == 7
     assert (second.top(), second.total_count, "c" in second) == ([("a", 7), ("b", 2)], 9, False)
-    assert first["a"] == 5
+    assert (first["a"], first.error_bound) == (5, 0.05)
 
 
 def test_hosts_that_split_a_stream_end_with_one_table(host):
@@ -136,10 +136,11 @@ def test_storage_does_not_grow_with_the_workers_that_have_run(host, connect):
 
 
 @pytest.mark.parametrize("option", [{"seed": 1}, {"top": 1}, {"window": 1}, {"hash": "fnv1a"}])
-def test_a_differing_option_is_named(host, option):
+def test_a_differing_option_is_named(host, option, caplog):
     host()
     with pytest.raises(IncompatibleSketchError, match=f"different {min(option)}"):
         host(**option)
+    assert caplog.messages == []
 
 
 @pytest.mark.parametrize(

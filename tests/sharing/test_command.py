@@ -76,6 +76,12 @@ def test_merge(file, path, output):
     assert CountMinSketch.load(path).top(1) == [("/a", 300)]
 
 
+def test_merge_replaces_only_a_saved_sketch(file, path):
+    path.write_text("precious")
+    assert main(["merge", str(file), "-o", str(path)]) == 1
+    assert path.read_text() == "precious"
+
+
 def test_saved_windows_are_read_as_of_the_latest_save(tmp_path, output):
     for moment in 0, 100, 130:
         sketch = CountMinSketch(window=60, clock=Clock(moment))

@@ -3,7 +3,7 @@ import threading
 
 import pytest
 
-from concurrent_cms import Reporter, SketchError
+from concurrent_cms import CountMinSketch, Reporter, SketchError
 
 from ..support import in_threads, run_python, wait_until
 
@@ -56,6 +56,26 @@ def test_if_the_last_report_fails_its_counts_return_to_the_sketch(Sketch):
     with Reporter(sketch, lambda _: 1 / 0, NEVER):
         sketch.add("a")
     assert sketch["a"] == 1
+
+
+def test_an_async_callback_is_refused_and_loses_nothing(Sketch, caplog):
+    async def callback(snapshot):
+        pass
+
+    sketch = Sketch()
+    with pytest.raises(TypeError, match="async"):
+        Reporter(sketch, callback, NEVER)
+    with Reporter(sketch, lambda snapshot: callback(snapshot), NEVER):
+        sketch.add("a")
+    assert (sketch["a"], "async" in caplog.text) == (1, True)
+
+
+def test_closing_the_sketch_first_leaves_its_counts_in_the_file(path, caplog):
+    sketch = CountMinSketch(shared=path)
+    with Reporter(sketch, print, NEVER), sketch:
+        sketch.add("a")
+    assert CountMinSketch.attach(path)["a"] == 1
+    assert caplog.messages == ["there was no last report: the shared sketch is closed"]
 
 
 def test_a_callback_may_stop_its_reporter(Sketch):

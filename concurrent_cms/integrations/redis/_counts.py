@@ -120,6 +120,10 @@ class LocalCounts(ABC):
         )
 
     @property
+    def error_bound(self) -> float:
+        return self._fresh.epsilon * self.total_count
+
+    @property
     def max_count(self) -> int:
         return self._max_count
 

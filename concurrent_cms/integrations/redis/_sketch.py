@@ -63,9 +63,12 @@ class RedisSketch(LocalCounts):
             finish=self._flush_at_exit,
             forget_parent=self._start_clean,
         )
-        self._sync_or_log()  # an outage must not keep a worker from starting
-        if isinstance(self._last_error, SketchError):
-            raise self._last_error
+        try:
+            self.sync()
+        except SketchError:
+            raise
+        except Exception as error:  # an outage must not keep a worker from starting
+            self._warn(error)
         self._background.start()
 
     def _start_clean(self) -> None:
@@ -163,10 +166,13 @@ class RedisSketch(LocalCounts):
             self.sync()
         except Exception as error:
             if not was_failing:
-                logger.warning("cannot sync %r, so counts are kept here: %r", self._log.key, error)
+                self._warn(error)
         else:
             if was_failing:
                 logger.info("%r is syncing again", self._log.key)
+
+    def _warn(self, error: Exception) -> None:
+        logger.warning("cannot sync %r, so counts are kept here: %r", self._log.key, error)
 
     def _flush_at_exit(self) -> None:
         if self._has_unsent():
