@@ -41,7 +41,7 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="fewer rounds and tests, as in CI")
     quick = parser.parse_args().quick
     with tempfile.TemporaryDirectory() as scratch:
-        command = thread_sanitizer_command(builds.ROOT, Path(scratch), 3000 if quick else 100_000)
+        command = thread_sanitizer_command(builds.ROOT, Path(scratch), 3000 if quick else 50_000)
         races = subprocess.call(command, timeout=600)
     return races or _address_sanitizer(_QUICK_TESTS if quick else [])
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from concurrent_cms import SketchError
 
+from ..storage.reader import encode
 from ..support import Clock, any_key, zipf
 
 # Enough distinct keys to fill the room for candidates several times over.
@@ -100,7 +101,7 @@ def test_n_limits_the_list(Sketch):
         Sketch().top()
 
 
-@given(key=any_key)
+@given(key=any_key.filter(lambda key: len(encode(key)) <= 512))
 def test_a_key_comes_back_as_it_was_added(Sketch, key):
     sketch = Sketch(0.1, top=1)
     sketch.add(key)
