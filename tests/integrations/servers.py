@@ -39,9 +39,18 @@ def get(port, path="/", **headers):
         return response
 
 
+def _answers_ping(port):
+    with socket.create_connection(("127.0.0.1", port), timeout=30) as connection:
+        connection.sendall(b"PING\r\n")
+        return connection.recv(1) == b"+"
+
+
+@contextlib.contextmanager
 def redis_server(port, folder, *options):
     settings = ["--bind", "127.0.0.1", "--port", str(port), "--dir", str(folder), "--save", ""]
-    return serving(["redis-server", *settings, "--logfile", "log", *options], port)
+    with serving(["redis-server", *settings, "--logfile", "log", *options], port) as server:
+        wait_until(lambda: _answers_ping(port))  # it listens while it is still loading its data
+        yield server
 
 
 class Proxy:
