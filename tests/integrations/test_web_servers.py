@@ -12,6 +12,11 @@ from .servers import get, serving
 LIMIT = 300
 
 
+def serving_module(arguments, port, path):
+    command = [sys.executable, "-m", *arguments.split()]
+    return serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT))
+
+
 def answered(port):
     """A worker that is being recycled drops connections that it has accepted and not yet read."""
     while True:
@@ -33,35 +38,19 @@ def check_limit(port, path):
     return {int(response.body.removeprefix(b"pid ")) for response in passed}
 
 
-@pytest.mark.parametrize("preload", [[], ["--preload"]], ids=str)
+@pytest.mark.parametrize("preload", ["", "--preload"])
 def test_gunicorn_lets_exactly_the_limit_through(path, preload):
     port = free_port()
-    options = (
-        f"--bind 127.0.0.1:{port} --workers 4 --threads 4 --max-requests 40 --no-control-socket"
-    )
-    command = [
-        sys.executable,
-        "-m",
-        "gunicorn",
-        *options.split(),
-        *preload,
-        "tests.integrations.apps:wsgi_app",
-    ]
-    with serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT)):
+    workers = f"--workers 4 --threads 4 --max-requests 40 {preload}"
+    options = f"--bind 127.0.0.1:{port} {workers} --no-control-socket"
+    with serving_module(f"gunicorn {options} tests.integrations.apps:wsgi_app", port, path):
         assert len(check_limit(port, path)) > 4  # so some were recycled
 
 
 def test_uvicorn_lets_exactly_the_limit_through(path):
     port = free_port()
     options = f"--host 127.0.0.1 --port {port} --workers 2 --lifespan on --no-access-log"
-    command = [
-        sys.executable,
-        "-m",
-        "uvicorn",
-        *options.split(),
-        "tests.integrations.apps:asgi_app",
-    ]
-    with serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT)):
+    with serving_module(f"uvicorn {options} tests.integrations.apps:asgi_app", port, path):
         check_limit(port, path)
         with connect(f"ws://127.0.0.1:{port}", proxy=None) as websocket:
             websocket.send("past the limit")

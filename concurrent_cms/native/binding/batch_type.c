@@ -74,7 +74,7 @@ static bool append(Batch *self, PyObject *key) {
     return appended || fail(self->core, CMS_NO_MEMORY);
 }
 
-/* These two append until the batch is `end` long or the keys run out. */
+/* This and `take_from_sequence` append until the batch is `end` long or the keys run out. */
 static bool take_from_iterator(Batch *self, PyObject *iterator, size_t end) {
     while (self->batch.length < end) {
         PyObject *key = PyIter_Next(iterator);
@@ -106,15 +106,17 @@ static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject
 }
 
 /* `append` may run code that changes the list, so its size and items are read anew each time. */
-static bool take_from_sequence(Batch *self, PyObject *keys, size_t most) {
+static bool take_from_sequence(Batch *self, PyObject *keys, size_t end) {
     cms_batch *batch = &self->batch;
-    for (size_t end;
-         batch->length < (end = cms_min(most, (size_t)PySequence_Fast_GET_SIZE(keys)));) {
+    for (;;) {
+        size_t stop = cms_min(end, (size_t)PySequence_Fast_GET_SIZE(keys));
+        if (batch->length >= stop)
+            return true;
         PyObject **items = PySequence_Fast_ITEMS(keys);
         if (batch->kind == CMS_BATCH_PACKED && is_ascii(items[batch->length])) {
-            if (!cms_batch_reserve(batch, (end - batch->length) * sizeof(cms_packed)))
+            if (!cms_batch_reserve(batch, (stop - batch->length) * sizeof(cms_packed)))
                 return fail(self->core, CMS_NO_MEMORY);
-            pack_ascii_keys(batch, &self->core->sketch.hasher, items, end);
+            pack_ascii_keys(batch, &self->core->sketch.hasher, items, stop);
             continue;
         }
         PyObject *key = Py_NewRef(items[batch->length]);
@@ -123,7 +125,6 @@ static bool take_from_sequence(Batch *self, PyObject *keys, size_t most) {
         if (!appended)
             return false;
     }
-    return true;
 }
 
 static PyObject *batch_take(Batch *self, PyObject *args) {
