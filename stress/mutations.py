@@ -91,7 +91,7 @@ MUTATIONS = {
         ],
     ),
     "the reporter's role": Mutation(
-        [("_api/reporter.py", "self._role.try_take(self)", "True")],
+        [("_api/reporter.py", "role.try_take(self)", "True")],
         [("deployment/test_flush.py", "fork_is_not_it")],
     ),
     "halved floor": Mutation(

@@ -54,11 +54,19 @@ def zipf(length, distinct, seed=0):
     return random.Random(seed).choices(keys, [1 / n for n in range(1, distinct + 1)], k=length)
 
 
+def pin(number):
+    """Keep this thread to one core. Left alone, the scheduler may run racing threads in turn."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(os.getpid()))
+        os.sched_setaffinity(0, {cores[number % len(cores)]})
+
+
 def in_threads(count, work):
     """Start `work(number)` in all threads at one moment, and return the results."""
     barrier = threading.Barrier(count)
 
     def run(number):
+        pin(number)
         barrier.wait()
         return work(number)
 
@@ -71,13 +79,14 @@ def repeating(*jobs):
     """Call each job over and over in its own thread while the block runs."""
     stop = threading.Event()
 
-    def repeat(job):
+    def repeat(number, job):
+        pin(-1 - number)
         job()
         while not stop.is_set():
             job()
 
     with ThreadPoolExecutor(len(jobs)) as pool:
-        futures = [pool.submit(repeat, job) for job in jobs]
+        futures = [pool.submit(repeat, *numbered) for numbered in enumerate(jobs)]
         try:
             yield
         finally:

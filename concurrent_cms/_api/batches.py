@@ -3,13 +3,15 @@
 import itertools
 import sys
 from array import array
-from collections import deque
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterable, Iterator, Mapping
+from types import MappingProxyType
 from typing import Any
 
 from .._engines.protocol import Batch, Engine
 from .._model.checks import as_count, wrong_type
 from .._model.errors import SketchError
+from .._model.memory import own_view
 from . import columns
 
 # Other threads and signal handlers get to run this often.
@@ -20,6 +22,9 @@ KEYS_AT_A_TIME = 8192
 _AT_HAND: list[Iterable[object]] = [[], (), range(0), set(), {}, {}.values(), deque()]
 _NEVER_WAIT = {type(iter(keys)) for keys in _AT_HAND}
 
+_PLAIN_MAPPINGS = dict, Counter, defaultdict, MappingProxyType
+_DICT_VIEWS = type({}.keys()), type({}.values()), type({}.items())
+
 _END = object()
 
 
@@ -27,7 +32,8 @@ def add_many(engine: Engine, keys: Any, counts: Any) -> None:
     if isinstance(keys, Mapping):
         if counts is not None:
             raise TypeError("counts must be None when keys is a mapping, which has its own")
-        pairs = dict(keys.items())  # a copy, so that keys and counts stay in step
+        items = (keys.copy() if type(keys) is OrderedDict else keys).items()
+        pairs = dict(_as_of_now(items))  # so that keys and counts stay in step
         keys, counts = list(pairs), list(pairs.values())
     _check_collection(keys, "keys")
     if counts is not None:
@@ -37,7 +43,7 @@ def add_many(engine: Engine, keys: Any, counts: Any) -> None:
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
     if batch is None:
-        _stream(engine, iter(keys), counts)
+        _stream(engine, iter(_as_of_now(keys)), counts)
     else:
         batch.add(None if counts is None else _all_counts(counts, len(batch)))
 
@@ -47,7 +53,7 @@ def count_many(engine: Engine, keys: Any) -> "list[int] | array[int]":
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
     if batch is None:
-        batch = _gather(engine, keys)
+        batch = _gather(engine, _as_of_now(keys))
     estimates = array("Q", [0]) * len(batch)
     batch.count(estimates)
     return estimates.tolist() if integers is None else estimates
@@ -60,6 +66,15 @@ def _check_collection(items: object, name: str) -> None:
         raise wrong_type(name, "iterable", items)
 
 
+def _as_of_now(keys: Any) -> Any:
+    """A collection that another thread may change is copied, in a way that is one step."""
+    if type(keys) in (deque, OrderedDict):
+        return keys.copy()
+    if isinstance(keys, _DICT_VIEWS) or type(keys) is set:
+        return list(keys)
+    return list(keys.keys()) if type(keys) in _PLAIN_MAPPINGS else keys
+
+
 def _is_array(items: object) -> bool:
     return isinstance(items, array | memoryview) or hasattr(items, "__array_interface__")
 
@@ -69,7 +84,7 @@ def _integer_view(items: Any) -> memoryview | None:
     if isinstance(items, list | tuple) or hasattr(items, "mask"):  # a buffer ignores NumPy's masks
         return None
     try:
-        view = memoryview(items)
+        view = own_view(items)
     except (TypeError, ValueError):
         return None
     if view.ndim != 1:

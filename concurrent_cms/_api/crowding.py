@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 
+from .._atomic import Once
 from .._engines.protocol import WindowSteps, now
 
 logger = logging.getLogger("concurrent_cms")
@@ -20,7 +21,7 @@ class CrowdingWatch:
         self, steps: WindowSteps, count_many: Callable[[memoryview], Sequence[int]], name: str
     ) -> None:
         self._steps, self._count_many, self._name = steps, count_many, name
-        self._warned_at = -math.inf
+        self._warned_at, self._next_warning = -math.inf, Once()
         self._calls_left = self._interval = max(256, steps.options.width // 8)
 
     def count_call(self) -> None:
@@ -30,15 +31,16 @@ class CrowdingWatch:
 
     def check(self) -> int:
         """Returns how many calls may pass before the next check."""
-        moment = now(self._steps)
+        moment, warning = now(self._steps), self._next_warning  # before the time of the last
         if not self._has_warned(moment) and self._share_above_zero(_FIRST_PROBES) > _SUSPICIOUS:
-            self._look_closely(moment)
+            self._look_closely(moment, warning)
         return self._interval
 
-    def _look_closely(self, moment: float) -> None:
+    def _look_closely(self, moment: float, warning: Once) -> None:
         share = self._share_above_zero(_FURTHER_PROBES)
-        if share > _MOST_CROWDED and not self._has_warned(moment):  # nor another thread meanwhile
+        if share > _MOST_CROWDED and warning.is_first():
             self._warned_at = moment
+            self._next_warning = Once()
             logger.warning(
                 "%s has too many keys for its memory: %.0f%% of new keys start above zero, and may "
                 "be refused early; give it a larger memory=",

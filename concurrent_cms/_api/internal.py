@@ -20,6 +20,10 @@ def options_of(sketch: Sketch) -> Options:
     return sketch._cms_engine.options
 
 
+def is_shared(source: object) -> bool:
+    return isinstance(source, Sketch) and source._cms_engine.path is not None
+
+
 def snapshot_of(sketch: Sketch) -> Snapshot:
     """Of a sketch that nobody is adding to."""
     return sketch._cms_engine.snapshot(is_busy=False)

@@ -1,5 +1,6 @@
 """The one path from checked options to an open sketch, and what a copy or a pickle carries."""
 
+from collections.abc import Container
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from .._engines.protocol import Engine
@@ -52,13 +53,13 @@ def like(original: AnySketch, engine: Engine) -> AnySketch:
     return sketch
 
 
-def attributes_of(sketch: "Sketch") -> dict[str, Any]:
-    state: Any = object.__getstate__(sketch)
+def attributes_of(owner: object, besides: Container[str] = _OWN_ATTRIBUTES) -> dict[str, Any]:
+    state: Any = object.__getstate__(owner)
     in_dict, in_slots = state if isinstance(state, tuple) else (state, {})
     attributes = {**in_dict, **in_slots}
-    return {name: value for name, value in attributes.items() if name not in _OWN_ATTRIBUTES}
+    return {name: value for name, value in attributes.items() if name not in besides}
 
 
-def set_attributes(sketch: "Sketch", attributes: dict[str, Any]) -> None:
+def set_attributes(owner: object, attributes: dict[str, Any]) -> None:
     for name, value in attributes.items():
-        object.__setattr__(sketch, name, value)
+        object.__setattr__(owner, name, value)

@@ -1,5 +1,7 @@
 """`RateLimiter`: so many hits a period for each key, in fixed memory."""
 
+import copy
+import copyreg
 import logging
 import os
 import sys
@@ -16,6 +18,7 @@ from .._storage.folders import as_folder
 from . import internal
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .crowding import CrowdingWatch
+from .opening import attributes_of, set_attributes
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -25,6 +28,9 @@ ADMITTED, REFUSED = "admitted", "refused"  # the folders inside a shared limiter
 # A flood can fall inside one slice, so they are few and wide.
 _SLICES, _DEPTH = 4, 5
 _REFUSED_MEMORY, _TOP_KEYS = 256 * 1024, 20
+
+# Any other attribute is a subclass's or the user's, and follows a pickle.
+_OWN_ATTRIBUTES = {"_admitted", "_refused", "_limit", "_options", "_hit", "_watch"}
 
 _limiters_by_folder: "weakref.WeakValueDictionary[str, RateLimiter]" = weakref.WeakValueDictionary()
 
@@ -151,6 +157,31 @@ class RateLimiter(_Base):
     def refused(self) -> CountMinSketch:
         """A sketch of the refused hits. Its `top()` shows who is turned away."""
         return self._refused
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if not internal.is_shared(self._admitted):
+            raise TypeError(
+                "only a RateLimiter with shared= can be pickled or copied: any other copy would "
+                "count apart, and let the whole limit through again"
+            )
+        # Stored pickles depend on these names.
+        state = {
+            "admitted": self._admitted,
+            "refused": self._refused,
+            "limit": self._limit,
+            "attributes": attributes_of(self, besides=_OWN_ATTRIBUTES),
+        }
+        return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._start(state["admitted"], state["refused"], state["limit"])
+        set_attributes(self, state["attributes"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A handle too. Deep copies of its sketches would be private."""
+        duplicate = memo[id(self)] = copy.copy(self)
+        set_attributes(duplicate, copy.deepcopy(attributes_of(self, besides=_OWN_ATTRIBUTES), memo))
+        return duplicate
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self._limit} per {self._options.window:g} s>"

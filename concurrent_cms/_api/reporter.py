@@ -12,7 +12,7 @@ from typing import Generic, Self
 from .._engines.protocol import Engine
 from .._model.checks import as_seconds, check_callable, wrong_type
 from .._runtime.background import Background, Jobs
-from .._runtime.hosts import is_uwsgi_master
+from .._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from .._runtime.loop import current_greenlet
 from .._storage.roles import Role
 from .internal import drain_into
@@ -41,6 +41,7 @@ class Reporter(Generic[AnySketch]):
         callback: Callable[[AnySketch], object],
         interval: float | timedelta,
     ) -> None:
+        refuse_isolated_interpreter("Reporter")
         if not isinstance(sketch, Sketch):
             raise wrong_type("sketch", "a CountMinSketch or a LockedSketch", sketch)
         check_callable(callback, "callback")
@@ -81,7 +82,7 @@ class Reporter(Generic[AnySketch]):
     def _take_role(self) -> bool:
         """One process at a time reports a shared file."""
         try:
-            return self._role is None or self._role.try_take(self)
+            return (role := self._role) is None or role.try_take(self)
         except OSError as error:
             if error.errno in _PASSING_ERRORS:
                 return False
@@ -89,11 +90,15 @@ class Reporter(Generic[AnySketch]):
             self._role = None
             return True
 
+    def _give_up_role(self) -> None:
+        if (role := self._role) is not None:
+            role.give_up(self)
+
     def _report_if_ours(self) -> None:
         if self._take_role():
             self._report()
-        if self._role is not None and is_uwsgi_master():  # which has no thread to go on with it
-            self._role.give_up(self)
+        if is_uwsgi_master():  # which has no thread to go on with it
+            self._give_up_role()
 
     def _report(self) -> None:
         unreported = self._unreported
@@ -152,8 +157,7 @@ class Reporter(Generic[AnySketch]):
             self._flush()
         finally:
             self._put_back_or_log()  # again, in case that was what Ctrl-C landed in
-            if self._role is not None:
-                self._role.give_up(self)
+            self._give_up_role()
 
     def _forget_parent(self) -> None:
         self._unreported = []

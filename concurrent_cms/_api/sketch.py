@@ -12,6 +12,7 @@ from typing import Any, Literal, Self, overload
 from .._engines.protocol import Engine, now
 from .._model.checks import as_count, as_integer, wrong_type
 from .._model.errors import MissingOptionError, SketchError
+from .._model.memory import own_view
 from .._model.options import Budget, Clock, CounterBits, Dimensions, Options, Path, make_options
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
@@ -428,7 +429,7 @@ def _snapshot_to_merge(sketch: Sketch, other: object) -> Snapshot:
 
 def _open_saved(sketch: AnySketch, data: Any, clock: Clock | None) -> AnySketch:
     try:
-        frozen = data if type(data) is bytes else memoryview(data).tobytes()
+        frozen = data if type(data) is bytes else own_view(data).tobytes()
     except TypeError:
         raise wrong_type("data", "bytes", data) from None
     snapshot = saved.read(frozen)

@@ -21,6 +21,7 @@ from typing import Any, TypeVar
 
 from .checks import check_callable, shown, wrong_type
 from .errors import SketchError
+from .memory import own_view
 
 MAX_NESTING = 32
 
@@ -33,6 +34,9 @@ _NAN = bytes.fromhex("000000000000f87f")
 _BUILT_IN = (str, bytes, bytearray, memoryview, int, float, tuple, type(None))
 
 T = TypeVar("T")
+StandIn = Callable[[Any], object]
+
+_registered: list[tuple[type, StandIn]] = []
 
 
 def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
@@ -45,7 +49,7 @@ def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
         if isinstance(key, int):
             return _integer(operator.index(key)), AS_BOOL if type(key) is bool else AS_PLAIN
         if isinstance(key, bytes | bytearray | memoryview):
-            raw = bytes(memoryview(key))
+            raw = bytes(own_view(key))
             return (raw if raw[:1] < ESCAPE else ESCAPE + raw), AS_BYTES
         if isinstance(key, tuple):
             return _tuple(key, nesting + 1)
@@ -53,7 +57,7 @@ def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
             return _float(key), AS_FLOAT
         if key is None:
             return NONE, AS_PLAIN
-        key = _stand_in(key)
+        key = _dispatcher(len(_registered))(key)
     raise SketchError(
         f"a key must map to a built-in type within {MAX_NESTING} steps, "
         f"but is still a {type(key).__name__}"
@@ -84,9 +88,17 @@ def _tuple(items: tuple[object, ...], nesting: int) -> tuple[bytes, bytes]:
     return b"".join(parts), b"".join(forms)
 
 
-@functools.singledispatch
+@functools.lru_cache(maxsize=1)
+def _dispatcher(registrations: int) -> StandIn:
+    """A new one for each registration, because one that other threads are using must not change."""
+    dispatcher = functools.singledispatch(_stand_in)
+    for kind, function in _registered[:registrations]:
+        dispatcher.register(kind, function)
+    return dispatcher
+
+
 def _stand_in(key: Any) -> object:
-    """The key that counts in place of one that is not of a built-in type."""
+    """The key that counts in place of one whose type is neither built in nor registered."""
     if _is_missing(key):
         return None
     kind = type(key)
@@ -126,7 +138,7 @@ def register_key(type: type[T], function: Callable[[T], object]) -> None:
             f"{type.__name__} cannot be registered: str, bytes, int, float, None, tuple and their "
             "subclasses always count as the values that they equal"
         )
-    _stand_in.register(type, function)
+    _registered.append((type, function))
 
 
 def _moment(moment: datetime.datetime) -> str | None:

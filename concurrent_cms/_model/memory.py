@@ -1,8 +1,10 @@
-"""Zeroed memory whose pages cost nothing until they are written."""
+"""Zeroed memory whose pages cost nothing until they are written, and safe views of memory."""
 
 import mmap
+import pickle
 import sys
 from collections.abc import Iterator
+from typing import Any
 
 CACHE_LINE = 64
 _PAGE = 4096
@@ -22,6 +24,16 @@ def zeroed(nbytes: int, *, to_fill: bool = False) -> memoryview:
         return memoryview(mmap.mmap(-1, nbytes, **options))
     except (OSError, OverflowError):
         raise MemoryError(f"cannot allocate {nbytes:,} bytes for a sketch") from None
+
+
+def own_view(memory: Any) -> memoryview:
+    """A view that this thread may slice or cast, while others have `memory` too.
+
+    A view and all that are made from it share a count that is not atomic. With no GIL it can reach
+    zero early, which releases them all for good. So no view that outlives a call is ever sliced,
+    cast or given to `memoryview`. Through a `PickleBuffer`, the new one has a count of its own.
+    """
+    return memoryview(pickle.PickleBuffer(memory) if type(memory) is memoryview else memory)
 
 
 def flag_that_a_fork_clears() -> tuple[mmap.mmap, bool]:

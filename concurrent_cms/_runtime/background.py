@@ -8,8 +8,9 @@ import os
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from .._atomic import PerProcess, holding
 from .._model.memory import flag_that_a_fork_clears
 from . import hosts
 from .loop import Job, Loop, wait_for
@@ -52,14 +53,16 @@ class Background:
         """Does nothing if it is running."""
         notice_fork()
         new = self._new_loop()
-        with _process.lock:
-            if self not in _process.loops or _process.loops[self].stopping:
-                _process.loops[self] = new
-            is_new = _process.loops[self] is new
+        is_new = holding(_lock.get(), self._list_unless_running, new)
         _watch_hosts()
         if is_new and not hosts.is_uwsgi_master():
             self._jobs.before_thread()
             new.start()
+
+    def _list_unless_running(self, new: Loop) -> bool:
+        if self not in _process.loops or _process.loops[self].stopping:
+            _process.loops[self] = new
+        return _process.loops[self] is new
 
     def ask(self, job: Job) -> Callable[[], bool]:
         """Have the thread do a job, or do it here if there is none. Says when it is done."""
@@ -96,24 +99,23 @@ class Background:
             return
         loop.stop()
         loop.join(self._deadline() if deadline is None else deadline)
-        with _process.lock:
-            if _process.loops.get(self) is not loop:
-                return  # another thread has finished it, or started it again
-            del _process.loops[self]
-        self._jobs.finish()
+        if holding(_lock.get(), self._unlist, loop):
+            self._jobs.finish()
+
+    def _unlist(self, loop: Loop) -> bool:
+        """False if another thread has finished it, or started it again."""
+        return _process.loops.get(self) is loop and _process.loops.pop(self) is loop
 
 
 class _Process:
     def __init__(self) -> None:
         self.loops: dict[Background, Loop] = {}
-        self.lock = threading.RLock()  # nothing waits while holding it
         self.pid = os.getpid()
 
 
 _process = _Process()
 _unforked, _FORK_CLEARS_IT = flag_that_a_fork_clears()  # far cheaper to read than `os.getpid`
-# A child cannot trust a lock that it inherited, so it makes its own.
-_locks_by_pid: dict[int, Any] = {}
+_lock = PerProcess(threading.RLock)  # for changes to `_process`
 
 
 def flush() -> None:
@@ -168,17 +170,19 @@ def notice_fork() -> None:
 
 
 def _take_over() -> None:
-    with _locks_by_pid.setdefault(os.getpid(), threading.RLock()):
-        if _process.pid == os.getpid():
-            return
-        _process.lock = threading.RLock()
-        for background, inherited in list(_process.loops.items()):
-            inherited.abandon()
-            background._jobs.forget_parent()
-            _process.loops[background] = background._new_loop()
-            _process.loops[background].stopping = inherited.stopping
-        _process.pid, _unforked[0] = os.getpid(), _FORK_CLEARS_IT
-        _start_threads()
+    holding(_lock.get(), _replace_inherited_loops)
+
+
+def _replace_inherited_loops() -> None:
+    if _process.pid == os.getpid():
+        return
+    for background, inherited in list(_process.loops.items()):
+        inherited.abandon()
+        background._jobs.forget_parent()
+        _process.loops[background] = background._new_loop()
+        _process.loops[background].stopping = inherited.stopping
+    _process.pid, _unforked[0] = os.getpid(), _FORK_CLEARS_IT
+    _start_threads()
 
 
 def _start_threads() -> None:

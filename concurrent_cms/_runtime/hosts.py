@@ -3,6 +3,7 @@
 None of them is imported unless the application has.
 """
 
+import _thread
 import contextlib
 import functools
 import importlib
@@ -14,6 +15,15 @@ from typing import Any
 Hook = Callable[[], None]
 
 _FIRST_PID = os.getpid()
+
+
+def refuse_isolated_interpreter(name: str) -> None:
+    """One has no daemon threads. And a role is the whole process's, so two could both take it."""
+    if not getattr(_thread, "daemon_threads_allowed", lambda: True)():
+        raise RuntimeError(
+            f"a {name} cannot run in an isolated subinterpreter. Count there into a "
+            f"CountMinSketch with shared=, and make the {name} in the main interpreter"
+        )
 
 
 def is_uwsgi_master() -> bool:

@@ -6,6 +6,7 @@ started. So waiting for the thread is done by sleeping, which works in any mixtu
 
 import _thread
 import contextlib
+import contextvars
 import inspect
 import math
 import sys
@@ -47,7 +48,9 @@ class Loop:
     def __init__(self, name: str, interval: float, first: Job, job: Job, last: Job) -> None:
         self._interval, self._first, self._job, self._last = interval, first, job, last
         # A daemon, or the interpreter would wait for it before running the exit hook that stops it.
-        self._thread = _Thread(target=self._run, name=name, daemon=True)
+        # With no GIL, it would by default run in the context of the request that started it.
+        run = contextvars.Context().run
+        self._thread = _Thread(target=run, args=[self._run], name=name, daemon=True)
         self._errands: dict[Job, Errand] = {}
         self._bell = threading.Lock()
         self._ident: int | None = None

@@ -7,10 +7,13 @@ any descriptor of the file would drop the lock, so only the claim that holds it 
 import contextlib
 import errno
 import os
+import threading
 
+from .._atomic import PerProcess, holding
 from .files import create_like
 
-_claims: dict[tuple[int, str], "_Claim"] = {}
+_claims: "PerProcess[dict[str, _Claim]]" = PerProcess(dict)  # by path
+_changing = PerProcess(threading.RLock)
 
 
 class _Claim:
@@ -29,8 +32,11 @@ class Role:
 
     def try_take(self, holder: object) -> bool:
         """True if `holder` has the role, now or already."""
-        key, new = (os.getpid(), self._path), _Claim(holder)
-        if (claim := _claims.setdefault(key, new)) is not new:
+        return holding(_changing.get(), self._try_take, holder, _claims.get())
+
+    def _try_take(self, holder: object, claims: dict[str, _Claim]) -> bool:
+        new = _Claim(holder)
+        if (claim := claims.setdefault(self._path, new)) is not new:
             if self._whole_process and claim.descriptor is not None:
                 claim.holders.add(holder)
             return holder in claim.holders and claim.descriptor is not None
@@ -38,7 +44,7 @@ class Role:
             new.descriptor = self._lock()
         finally:
             if new.descriptor is None:
-                del _claims[key]
+                del claims[self._path]
         return new.descriptor is not None
 
     def _lock(self) -> int | None:
@@ -59,12 +65,14 @@ class Role:
         return descriptor
 
     def is_held_by(self, holder: object) -> bool:
-        claim = _claims.get((os.getpid(), self._path))
+        claim = _claims.get().get(self._path)
         return claim is not None and holder in claim.holders
 
     def give_up(self, holder: object) -> None:
-        key = os.getpid(), self._path
-        claim = _claims.get(key)
+        holding(_changing.get(), self._give_up, holder, _claims.get())
+
+    def _give_up(self, holder: object, claims: dict[str, _Claim]) -> None:
+        claim = claims.get(self._path)
         if claim is None or holder not in claim.holders:
             return
         claim.holders.discard(holder)
@@ -74,8 +82,4 @@ class Role:
                 if descriptor is not None:
                     os.close(descriptor)
             finally:
-                _claims.pop(key, None)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_claims.clear)  # a later descendant may get the same id
+                claims.pop(self._path, None)

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
+from .._atomic import Once
 from .._model.errors import CorruptSketchError
 from .._model.options import Options, Path
 from . import folders, presence
@@ -31,22 +32,23 @@ class Whereabouts:
     """Notices that a file's path no longer leads to it."""
 
     def __init__(self, path: str, status: os.stat_result) -> None:
-        self.path, self._status, self._noticed = path, status, False
+        self.path, self._status, self._warning = path, status, Once()
 
     def check(self) -> None:
         try:
-            if self._noticed or os.path.samestat(os.stat(self.path), self._status):
+            if os.path.samestat(os.stat(self.path), self._status):
                 return
         except (FileNotFoundError, NotADirectoryError):
             pass
         except OSError:  # as after a worker has given up its privileges
             return
-        self._noticed = True
-        logger.warning(
-            "the shared sketch %r was deleted or replaced while in use; this process still counts "
-            "into the old file, apart from any that opens the path from now on, until it restarts",
-            self.path,
-        )
+        if self._warning.is_first():
+            logger.warning(
+                "the shared sketch %r was deleted or replaced while in use; this process still "
+                "counts into the old file, apart from any that opens the path from now on, until "
+                "it restarts",
+                self.path,
+            )
 
 
 class SharedFile(NamedTuple):

@@ -6,7 +6,7 @@ from .._model.options import Options
 from .._model.snapshot import Slice, Snapshot
 from .reader import TICK, TOTAL, Reader, most_candidate_bytes
 
-_NO_CANDIDATES = memoryview(bytes(PACKED_HEAD.size))
+_NO_CANDIDATES = bytes(PACKED_HEAD.size)
 
 
 def largest_body(options: Options) -> int:

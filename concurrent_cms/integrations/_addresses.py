@@ -6,6 +6,7 @@ import socket
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
+from .._atomic import Once
 from .._model.checks import as_integer, shown, wrong_type
 from .._model.errors import SketchError
 
@@ -92,7 +93,7 @@ class AddressReader(Generic[Request]):
             raise wrong_type("header", "a header's name", header)
         if not _HEADER_NAME.fullmatch(header):
             raise SketchError(f"header must be a name such as 'X-Real-IP', not {shown(header)}")
-        self._header, self._warned = header.lower(), False
+        self._header, self._warning = header.lower(), Once()
         self._pick = _forwarded_for if self._header == "forwarded" else _listed
         is_list = self._header == "forwarded" or self._header.endswith("forwarded-for")
         self._hops = self.proxies if is_list else 1
@@ -109,8 +110,7 @@ class AddressReader(Generic[Request]):
         return (spelled_plainly(peer, self._prefix) or peer) if ":" in peer else peer
 
     def _warn_once(self) -> None:
-        if not self._warned:
-            self._warned = True
+        if self._warning.is_first():
             logger.warning(
                 "trusted_proxies is %d, but a request came with no %s header and is counted under "
                 "the address of its connection. If all do, all clients share one key: check that "

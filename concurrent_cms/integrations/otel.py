@@ -6,6 +6,7 @@ import re
 import threading
 import weakref
 
+from .._atomic import Once
 from .._model.checks import shown, wrong_type
 from .._model.errors import SketchError
 from ._extras import needs_extra
@@ -68,7 +69,7 @@ class _Observer:
     """
 
     def __init__(self, sampler: Sampler, name: str) -> None:
-        self._sampler, self._name = sampler, name
+        self._sampler, self._name, self._warning = sampler, name, Once()
         self._series_so_far: set[tuple[str, ...]] = set()
         self._collecting = threading.local()  # each reader collects in its own thread
 
@@ -85,7 +86,7 @@ class _Observer:
         if len(self._series_so_far) >= _WARN_AT:
             return
         self._series_so_far.update(tuple(labels.values()) for _, labels in samples)
-        if len(self._series_so_far) >= _WARN_AT:
+        if len(self._series_so_far) >= _WARN_AT and self._warning.is_first():
             logger.warning(
                 "%s.top has listed %d different keys. OpenTelemetry's SDK never forgets one, and "
                 "after %d it puts all new keys into one overflow point: raise that with a View's "

@@ -17,6 +17,7 @@ from typing import TypeVar, TypeVarTuple
 
 from readerwriterlock.rwlock import Lockable
 
+from ..._atomic import holding
 from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
@@ -59,20 +60,24 @@ class _Shared:
     def renew_mutexes(self, *, is_owned: bool) -> None:
         self.is_owned = is_owned  # by an `exclusive` block
         # Held during each call in such a block, so that a fork can fall between two of them.
-        self.owners_call = threading.Lock()
-        self._replacing = threading.Lock()
+        self.owners_call = threading.RLock()
+        self._replacing = threading.RLock()
 
     def working_lock(self, timeout: float) -> Lock:
         deadline = deadline_after(timeout)
-        while True:
-            with self._replacing:
-                if self.lock.abandoned and not any(one.holding for one in _alive(self.threads)):
-                    self.lock = Lock(self._factory)
-                if not self.lock.abandoned:
-                    return self.lock
+        while (lock := holding(self._replacing, self._replace_if_unused)).abandoned:
             if time.monotonic() > deadline:
                 raise _GaveUpError
             time.sleep(_REPLACEMENT_NAP_SECONDS)
+        return lock
+
+    def _replace_if_unused(self) -> Lock:
+        if self.lock.abandoned and not any(one.holding for one in _alive(self.threads)):
+            self.lock = Lock(self._factory)
+        return self.lock
+
+    def disown(self) -> None:
+        self.is_owned = False
 
 
 class _ThreadState:
@@ -111,8 +116,7 @@ class ThreadHandles:
             self.busy = True
             thread.holds += 1
             if self._owner:
-                with self._shared.owners_call:
-                    return operation(*args)
+                return holding(self._shared.owners_call, operation, *args)
             handle = self._acquire(writing, NESTED_WAIT_SECONDS if thread.holds > 1 else None)
             result = operation(*args)
             try:  # noqa: SIM105 - `suppress` would cost a tenth of an add
@@ -178,8 +182,7 @@ class ThreadHandles:
                 self._catch_up()
                 yield
                 self.busy = True
-                with self._shared.owners_call:  # a fork that is under way goes first
-                    self._shared.is_owned = False
+                holding(self._shared.owners_call, self._shared.disown)  # after any fork under way
             finally:
                 self.busy, self._owner, self._shared.is_owned = True, False, False
 
@@ -214,14 +217,19 @@ class ThreadHandles:
                 yield
                 return
             # An `exclusive` block may last any time, and may be waiting for this very fork.
-            try:
+            owners_call = self._shared.owners_call
+            try:  # `holding`, for a block of code
                 self.busy = True  # other fork hooks run meanwhile, in this thread
-                with self._shared.owners_call:
-                    if self._shared.is_owned:
-                        yield
-                        return
+                owners_call.acquire()
+                if self._shared.is_owned:
+                    yield
+                    return
             finally:
                 self.busy = False
+                try:  # noqa: SIM105
+                    owners_call.release()
+                except RuntimeError:
+                    pass
         yield
 
     def forget_other_threads(self) -> None:

@@ -54,6 +54,6 @@ class PackedTables(Tables):
 
     def halve(self, newest_first: list[Table], round_up: list[bool]) -> None:
         for table, up in zip(newest_first, round_up, strict=True):
-            for page in used_pages(table.memory):
-                words = table.memory[page].cast("Q")
+            for page in used_pages(memory := table.view()):
+                words = memory[page].cast("Q")
                 words[:] = array("Q", [word and packed.halved(word, up) for word in words])

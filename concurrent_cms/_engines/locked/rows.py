@@ -10,16 +10,19 @@ from collections.abc import Iterable, Iterator
 
 from ..._model import tables
 from ..._model.candidates import Candidate
-from ..._model.memory import CACHE_LINE, copy_used, is_zero, used_pages, zeroed
+from ..._model.memory import CACHE_LINE, copy_used, is_zero, own_view, used_pages, zeroed
 from ..._model.options import Options
 from .hash import Place
 
 
 class Table:
     def __init__(self, memory: memoryview, options: Options) -> None:
-        self.memory, self._options, self._full = memory, options, options.max_count
-        self._counters = memory.cast(options.typecode)
+        self._options, self._full = options, options.max_count
+        self._counters = own_view(memory).cast(options.typecode)  # only ever indexed
         self._stride = len(self._counters) // options.depth
+
+    def view(self) -> memoryview:
+        return own_view(self._counters).cast("B")
 
     def place_of(self, candidate: Candidate) -> Place:
         cells = [row * self._stride + column for row, column in enumerate(candidate.columns)]
@@ -56,14 +59,14 @@ class Table:
         return target
 
     def clear(self) -> None:
-        for page in used_pages(self.memory):
-            self.memory[page] = bytes(page.stop - page.start)
+        for page in used_pages(memory := self.view()):
+            memory[page] = bytes(page.stop - page.start)
 
     def merge(self, other: "Table") -> None:
-        self._merge_run(self.memory, other.memory)
+        self._merge_run(self.view(), other.view())
 
     def export(self) -> memoryview:
-        options, rows = self._options, self._rows(self.memory)
+        options, rows = self._options, self._rows(self.view())
         if options.version > 1:
             counters = (
                 counter
@@ -86,7 +89,7 @@ class Table:
                 self._counters[cell] = self._sum(self._counters[cell], counter)
         else:
             rows = self._rows(tables.little_endian(data, options.typecode))
-            for mine, theirs in zip(self._rows(self.memory), rows, strict=True):
+            for mine, theirs in zip(self._rows(self.view()), rows, strict=True):
                 self._merge_run(mine, theirs)
 
     def _rows(self, table: memoryview) -> list[memoryview]:
@@ -125,7 +128,7 @@ class Tables:
 
     def estimate(self, place: Place) -> int:
         """A key's estimate in the sum of all the tables."""
-        counters, table_length = self._counters, self._table_length
+        counters, table_length = own_view(self._counters), self._table_length
         return min(self._full, *[sum(counters[cell::table_length]) for cell in place[1]])
 
     def outlook(self, place: Place, newest_first: Iterable[Table]) -> Iterator[int]:
@@ -140,8 +143,8 @@ class Tables:
         code = self._options.typecode
         carries: dict[int, bytes] = {}  # by page: a 0 or a 1 for each counter
         for table in newest_first:
-            for page in used_pages(table.memory):
-                counters = table.memory[page].cast(code)
+            for page in used_pages(memory := table.view()):
+                counters = memory[page].cast(code)
                 carried = carries.get(page.start) or bytes(len(counters))
                 sums = list(map(operator.add, counters, carried))
                 counters[:] = array(code, [n // 2 for n in sums])

@@ -4,6 +4,8 @@
 `async+` form, and take `?memory=BYTES` for each period and strategy.
 """
 
-from . import _storages  # noqa: F401
+import importlib
+
+importlib.import_module("._storages", __name__)  # a statement could be made lazy, and never run
 
 __all__: list[str] = []

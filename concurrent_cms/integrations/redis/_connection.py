@@ -109,11 +109,12 @@ class Connection:
         self._client: Any = None
 
     def call(self, *command: object) -> list[Any]:
-        pid = os.getpid()
-        if self._client is None or self._pid != pid:
-            self._client, self._pid = self._connect(), pid
+        pid, client = os.getpid(), self._client  # another thread may be closing it
+        if client is None or self._pid != pid:
+            client = self._client = self._connect()
+            self._pid = pid
         try:
-            reply: list[Any] = self._client.execute_command(*command, **{NEVER_DECODE: True})
+            reply: list[Any] = client.execute_command(*command, **{NEVER_DECODE: True})
         except redis.AuthenticationError:
             self.close()  # the application may have been given a new password since
             raise

@@ -43,7 +43,7 @@ class SharedLedger(Ledger):
         )
         model, path = str(self.fresh.shared), os.path.join(folder, "ledger")
         self._bytes = _map(path, model)
-        self._words = self._bytes.cast("I")
+        self._words = memoryview(self._bytes).cast("I")  # only ever indexed
         self.courier_role = Role(os.path.join(folder, "courier"), model)
         self._turn = Role(os.path.join(folder, "turn"), model)
         self._moves = internal.move_counter_of(self.fresh)
@@ -80,7 +80,7 @@ class SharedLedger(Ledger):
 
     @property
     def ticket(self) -> bytes | None:
-        return bytes(self._bytes[_TICKET]) if self._is_about_this_parcel(_TICKET_FOR) else None
+        return self._bytes[_TICKET] if self._is_about_this_parcel(_TICKET_FOR) else None
 
     @ticket.setter
     def ticket(self, ticket: bytes | None) -> None:
@@ -98,7 +98,7 @@ class SharedLedger(Ledger):
         self._make_about_this_parcel(_LANDED, has_landed)
 
     def known_id(self) -> bytes:
-        found = bytes(self._bytes[_KNOWN_IDS[self._words[_PUBLICATIONS] % 2]])
+        found = self._bytes[_KNOWN_IDS[self._words[_PUBLICATIONS] % 2]]
         return found if found.isdigit() else b""
 
     def publish(self, log_id: bytes, contents: Iterable[Snapshot]) -> None:
@@ -119,9 +119,9 @@ class SharedLedger(Ledger):
 
     @property
     def last_error(self) -> Exception | None:
-        text = bytes(self._bytes[_ERROR]).rstrip(b"\0")
-        if self._own_error is not None and _as_stored(self._own_error) == text:
-            return self._own_error
+        text, own_error = self._bytes[_ERROR].rstrip(b"\0"), self._own_error
+        if own_error is not None and _as_stored(own_error) == text:
+            return own_error
         return RedisError(text.decode(errors="replace")) if text else None
 
     @last_error.setter
@@ -138,13 +138,13 @@ def _as_stored(error: Exception) -> bytes:
     return f"{type(error).__name__}: {error}".encode(errors="replace")[: _SIZE - _ERROR.start]
 
 
-def _map(path: str, model: str) -> memoryview:
+def _map(path: str, model: str) -> mmap.mmap:
     if not os.path.lexists(path):
         files.create_like(path, os.stat(model), _HEAD.ljust(_SIZE, b"\0"))
     descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
     try:
         if os.fstat(descriptor).st_size != _SIZE or os.pread(descriptor, len(_HEAD), 0) != _HEAD:
             raise CorruptSketchError(f"{path!r} is damaged, or is not the ledger of a RedisSketch")
-        return memoryview(mmap.mmap(descriptor, _SIZE))
+        return mmap.mmap(descriptor, _SIZE)
     finally:
         os.close(descriptor)

@@ -11,7 +11,7 @@ from ..._api.count_min_sketch import CountMinSketch
 from ..._model.checks import as_seconds
 from ..._model.errors import SketchError
 from ..._runtime.background import NETWORK_SECONDS, Background, Jobs, notice_fork
-from ..._runtime.hosts import is_uwsgi_master
+from ..._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from ..._runtime.loop import wait_for
 from ..._storage.folders import as_folder
 from ._connection import Client, Connection, InheritedCallError, connector_for
@@ -44,6 +44,7 @@ class RedisSketch(LocalCounts):
     def __init__(
         self, client: Client, name: str, interval: float | timedelta = 1.0, **sketch_options: Any
     ) -> None:
+        refuse_isolated_interpreter("RedisSketch")
         if isinstance(seed := sketch_options.get("seed"), str) and seed == "random":
             raise SketchError('seed cannot be "random" for a RedisSketch: hosts need the same one')
         shared, seconds = sketch_options.pop("shared", None), as_seconds(interval, "interval")

@@ -11,7 +11,7 @@ bool fail(Core *self, cms_status status) {
     if (status == CMS_NO_MEMORY)
         PyErr_NoMemory();
     else if (status == CMS_CLOSED)
-        PyErr_SetString(state_of(self)->sketch_error, "the shared sketch is closed");
+        PyErr_SetString(self->state->sketch_error, "the shared sketch is closed");
     else if (status == CMS_LOCK_FAILED && self->sketch.side_file)
         PyErr_SetString(PyExc_OSError, "the shared sketch's .lock file cannot be opened again or "
                                        "locked; open the sketch after closing descriptors");

@@ -80,8 +80,4 @@ static inline void put_or_clear(PyObject **list, size_t index, PyObject *item) {
         Py_CLEAR(*list);
 }
 
-static inline ModuleState *state_of(void *object) {
-    return PyModule_GetState(PyType_GetModuleByDef(Py_TYPE((PyObject *)object), &core_module));
-}
-
 #endif

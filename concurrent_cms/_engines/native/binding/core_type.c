@@ -17,7 +17,7 @@ static bool parse_new(Core *self, PyObject *args) {
     PyObject *side_file;
     cms_sketch *sketch = &self->sketch;
     int has_own_clock, shared;
-    self->state = state_of(self);
+    self->state = PyModule_GetState(PyType_GetModuleByDef(Py_TYPE(self), &core_module));
     if (!PyArg_ParseTuple(args, "O&O&dppOw*", plan_block, &sketch->block, parse_hasher,
                           &sketch->hasher, &self->slice_seconds, &has_own_clock, &shared,
                           &side_file, &self->memory))
@@ -37,7 +37,7 @@ static bool parse_new(Core *self, PyObject *args) {
     }
     const char *damage = shared ? cms_block_damage(&sketch->block) : NULL;
     if (damage)
-        PyErr_Format(state_of(self)->corrupt_error, "damaged: %s", damage);
+        PyErr_Format(self->state->corrupt_error, "damaged: %s", damage);
     return !damage && open_side_file(sketch, side_file);
 }
 
@@ -115,7 +115,7 @@ static PyObject *core_halve(Core *self, PyObject *Py_UNUSED(nothing)) {
 
 /* Another engine of the same shape. A private one is one that no other thread has. */
 static Core *other_engine(Core *self, PyObject *object, bool shared) {
-    if (PyObject_TypeCheck(object, state_of(self)->core_type)) {
+    if (PyObject_TypeCheck(object, self->state->core_type)) {
         Core *other = (Core *)object;
         const cms_block *mine = &self->sketch.block, *theirs = &other->sketch.block;
         if (other != self && other->sketch.shared == shared && mine->size == theirs->size &&

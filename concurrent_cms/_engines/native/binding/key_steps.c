@@ -10,7 +10,7 @@ bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count) {
         *count = (uint64_t)small;
         return true;
     }
-    PyObject *checked = PyObject_CallFunction(state_of(self)->as_count, "Os", object, name);
+    PyObject *checked = PyObject_CallFunction(self->state->as_count, "Os", object, name);
     if (!checked)
         return false;
     *count = PyLong_AsUnsignedLongLong(checked);

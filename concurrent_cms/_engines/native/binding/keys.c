@@ -109,7 +109,7 @@ bool encode_other_key(Core *self, PyObject *object, EncodedKey *out) {
     if (append_key(out, object, 0))
         return true;
 
-    PyObject *pair = PyObject_CallOneArg(state_of(self)->encode, object), *bytes, *forms;
+    PyObject *pair = PyObject_CallOneArg(self->state->encode, object), *bytes, *forms;
     if (!pair || !PyArg_ParseTuple(pair, "SS", &bytes, &forms)) {
         Py_XDECREF(pair);
         return false;

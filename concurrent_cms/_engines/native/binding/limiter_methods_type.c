@@ -87,6 +87,7 @@ static int limiter_traverse(LimiterMethods *self, visitproc visit, void *arg) {
     Py_VISIT(Py_TYPE(self));
     Py_VISIT(admitted);
     Py_VISIT(self->refused);
+    Py_VISIT(self->last_decision);
     return 0;
 }
 

@@ -81,7 +81,21 @@ static int module_exec(PyObject *module) {
     return ready ? 0 : -1;
 }
 
-/* There is no m_clear: a `__del__` may still add to a sketch while the interpreter shuts down. */
+/* There is no m_clear: a `__del__` may still add to a sketch while the interpreter shuts down. The
+ * cycle between the module and its types is broken in the types. */
+static int module_traverse(PyObject *module, visitproc visit, void *arg) {
+    ModuleState *state = PyModule_GetState(module);
+    Py_VISIT(state->encode);
+    Py_VISIT(state->as_count);
+    Py_VISIT(state->sketch_error);
+    Py_VISIT(state->corrupt_error);
+    Py_VISIT(state->decision_type);
+    Py_VISIT(state->core_type);
+    Py_VISIT(state->key_methods_type);
+    Py_VISIT(state->limiter_methods_type);
+    return 0;
+}
+
 static void module_free(void *module) {
     ModuleState *state = PyModule_GetState(module);
     Py_XDECREF(state->encode);
@@ -104,12 +118,21 @@ static PyMethodDef module_methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-static PyModuleDef_Slot module_slots[] = {{Py_mod_exec, module_exec}, {0, NULL}};
+static PyModuleDef_Slot module_slots[] = {
+    {Py_mod_exec, module_exec},
+#if PY_VERSION_HEX >= 0x030C0000
+    {Py_mod_multiple_interpreters, Py_MOD_PER_INTERPRETER_GIL_SUPPORTED},
+#endif
+#if PY_VERSION_HEX >= 0x030D0000
+    {Py_mod_gil, Py_MOD_GIL_NOT_USED},
+#endif
+    {0, NULL},
+};
 
 PyModuleDef core_module = {
     PyModuleDef_HEAD_INIT,         .m_name = "concurrent_cms._engines.native._core",
     .m_size = sizeof(ModuleState), .m_methods = module_methods,
-    .m_slots = module_slots,       .m_free = module_free,
+    .m_slots = module_slots,       .m_traverse = module_traverse, .m_free = module_free,
 };
 
 PyMODINIT_FUNC PyInit__core(void) { return PyModuleDef_Init(&core_module); }
