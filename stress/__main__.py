@@ -66,6 +66,7 @@ def main() -> int:
         keys = stream if live.engine == "native" else stream[:_KEYS_FOR_THE_SLOWER_ENGINE]
         print(f"{type(live).__name__} ({live.engine}): {len(keys):,} keys in {live.nbytes:,} bytes")
         right &= is_right(count_in_threads(live, keys), keys)
+    print(f"The GIL is {'on' if getattr(sys, '_is_gil_enabled', lambda: True)() else 'off'}.")
     print("OK" if right else "FAILED")
     return 0 if right else 1
 

@@ -17,6 +17,7 @@ LEAK_ALLOWANCE = 100
 TEXT, NUMBER, BAD = "key" * 5, 10**30, ["not a key"]
 WATCHED = TEXT, NUMBER, BAD
 VERSION_2 = {"counter_bits": "auto", "distinct": True}
+_clear_caches = getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache
 Call = Callable[[Any], object]
 
 CALLS: dict[str, Call] = {
@@ -49,7 +50,8 @@ def growth(engine: type[Any], call: Call, times: int, **options: Any) -> tuple[i
             with contextlib.suppress(TypeError, ValueError):
                 call(sketch)
         gc.collect()
-        sys._clear_type_cache()
+        gc.collect()  # with no GIL, what the first frees of a `threading.local` waits for this one
+        _clear_caches()
         return sys.getallocatedblocks(), sum(map(sys.getrefcount, (sketch, *WATCHED)))
 
     before, later = after(100), after(times)

@@ -4,6 +4,7 @@ import argparse
 import re
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,10 +12,13 @@ from . import builds
 from .linearizability import SETTINGS
 from .sanitizers import thread_sanitizer_command
 
+HAS_GIL = not sysconfig.get_config_var("Py_GIL_DISABLED")
+
 
 class Mutation(NamedTuple):
     edits: list[builds.Edit]
     tests: list[tuple[str, str]]  # a file, and a selection in it
+    shows_here: bool = True  # on this Python
 
 
 def _returning(file: str, line: str, result: str) -> builds.Edit:
@@ -94,6 +98,16 @@ MUTATIONS = {
         [("_api/reporter.py", "role.try_take(self)", "True")],
         [("deployment/test_flush.py", "fork_is_not_it")],
     ),
+    "views of a thread's own": Mutation(
+        [("_model/memory.py", "pickle.PickleBuffer(memory)", "memory")],
+        [("concurrency/test_without_the_gil.py", "one_sketch or stays_usable")],
+        shows_here=not HAS_GIL,
+    ),
+    "the module's traversal": Mutation(
+        [("native/binding/module.c", ".m_traverse = module_traverse", ".m_traverse = NULL")],
+        [("concurrency/test_subinterpreters.py", "closing")],
+        shows_here=HAS_GIL and sys.version_info >= (3, 14),
+    ),
     "halved floor": Mutation(
         [
             ("native/core/counts.c", "floor / 2", "floor / 1"),
@@ -130,6 +144,9 @@ def main() -> int:
     parser.add_argument("--only", choices=MUTATIONS, action="append")
     unnoticed = 0
     for name in parser.parse_args().only or MUTATIONS:
+        if not MUTATIONS[name].shows_here:
+            print(f"without {name}: this Python cannot show it")
+            continue
         with builds.variant([], edits=MUTATIONS[name].edits) as folder:
             for check, (command, complaint) in _checks(name, folder).items():
                 done = subprocess.run(command, cwd=folder, capture_output=True, text=True)

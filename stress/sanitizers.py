@@ -1,9 +1,15 @@
-"""Runs the C core under ThreadSanitizer, and the tests under AddressSanitizer and UBSan."""
+"""Runs the C core under ThreadSanitizer, and the tests under AddressSanitizer and UBSan.
+
+Started by a free-threaded Python that was built with `--with-thread-sanitizer`, it runs the binding
+under ThreadSanitizer instead.
+"""
 
 import argparse
 import os
+import re
 import subprocess
 import sys
+import sysconfig
 import tempfile
 from pathlib import Path
 
@@ -16,6 +22,8 @@ _QUICK_TESTS = [
     "tests/storage/test_bytes.py",
     "tests/storage/test_version_2.py",
 ]
+# Its first frame, after any of the sanitizer's own or inlined from Python's headers.
+_OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_core\.")
 
 
 def thread_sanitizer_command(root: Path, scratch: Path, rounds: int) -> list[str]:
@@ -43,10 +51,26 @@ def _address_sanitizer(tests: list[str]) -> int:
         return subprocess.call(command, cwd=folder, env=environment, timeout=400 if tests else 1800)
 
 
+def _binding_under_thread_sanitizer() -> int:
+    """A race that is reported in the interpreter alone is not ours, so the reports are sifted."""
+    with builds.variant(["-fsanitize=thread"]) as folder:
+        environment = {**os.environ, "TSAN_OPTIONS": f"log_path={folder}/races exitcode=0"}
+        command = [sys.executable, "-m", "stress.binding_threads"]
+        failed = subprocess.call(command, cwd=folder, env=environment, timeout=1800)
+        logs = "".join(log.read_text() for log in folder.glob("races.*"))
+    summaries = re.findall(r"^SUMMARY: .*", logs, re.MULTILINE)
+    ours = [report for report in logs.split("=" * 18) if _OUR_ACCESS.search(report)]
+    print(*ours, *sorted(set(summaries)), sep="\n")
+    print(f"{len(ours)} of {len(summaries)} reports are of an access by the extension")
+    return failed or bool(ours)
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="fewer rounds and tests, as in CI")
     quick = parser.parse_args().quick
+    if "--with-thread-sanitizer" in sysconfig.get_config_var("CONFIG_ARGS"):
+        return _binding_under_thread_sanitizer()
     with tempfile.TemporaryDirectory() as scratch:
         command = thread_sanitizer_command(builds.ROOT, Path(scratch), 2000 if quick else 50_000)
         races = subprocess.call(command, timeout=600)

@@ -134,9 +134,9 @@ def stop_while_it_holds_the_lock(pid, path):
         os.kill(pid, signal.SIGCONT)
 
 
-def run(*command, **options):
+def run(*command, timeout=110, **options):
     """The output of a command that must succeed."""
-    done = subprocess.run(command, capture_output=True, text=True, timeout=110, **options)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
     assert done.returncode == 0, done.stdout + done.stderr
     return done
 

@@ -1,12 +1,14 @@
 """The error for a missing optional dependency."""
 
 import contextlib
+import importlib
 from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def needs_extra(extra: str) -> Iterator[None]:
+def needs_extra(extra: str, package: str) -> Iterator[None]:
     try:
+        importlib.import_module(package)  # the block's own imports may be lazy
         yield
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(

@@ -12,7 +12,7 @@ from .._model.errors import SketchError
 from ._extras import needs_extra
 from ._metrics import Sample, Sampler, Source
 
-with needs_extra("otel"):
+with needs_extra("otel", "opentelemetry.metrics"):
     from opentelemetry.metrics import CallbackOptions, Meter, Observation, get_meter
 
 __all__ = ["observe_sketch"]

@@ -8,7 +8,7 @@ from .._model.errors import SketchError
 from ._extras import needs_extra
 from ._metrics import Sampler, Source
 
-with needs_extra("prometheus"):
+with needs_extra("prometheus", "prometheus_client"):
     from prometheus_client.metrics_core import Metric
     from prometheus_client.registry import Collector
 

@@ -92,6 +92,31 @@ def test_the_python_lock_survives_exceptions_from_a_signal_handler(lock):
     assert run_python(source).stderr == ""
 
 
+def test_an_exception_from_a_signal_handler_leaves_no_other_lock_held(path):
+    source = """
+        import random, signal, sys, threading
+        from concurrent_cms import CountMinSketch, Reporter
+        from concurrent_cms._storage.roles import Role
+
+        role = Role(f"{sys.argv[1]}.role", CountMinSketch(shared=sys.argv[1]).shared)
+        reporter = Reporter(CountMinSketch(), id, 3600).start()
+        calls = lambda: (reporter.start(), role.try_take("holder"))
+        calls()
+        signal.signal(signal.SIGALRM, signal.default_int_handler)
+        for _ in range(2000):
+            try:
+                signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-4))
+                for _ in range(1000):  # not for ever: a weak reference's callback may swallow it
+                    calls()
+            except KeyboardInterrupt:
+                pass
+        (other := threading.Thread(target=calls, daemon=True)).start()
+        other.join(10)
+        print(other.is_alive())
+    """
+    assert run_python(source, path).stdout == "False\n"
+
+
 def test_adds_from_finalizers_and_gc_callbacks_count(Sketch):
     sketch, phases = Sketch(top=3), []
 

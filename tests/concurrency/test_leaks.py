@@ -33,4 +33,5 @@ def test_sketches_and_batches_are_freed():
     for _ in range(1000):
         CountMinSketch().add_many(list(range(12_000)))
     assert resident_bytes() - before < 2**23
+    gc.collect()  # with no GIL, that is when each thread's references to a type are summed
     assert sys.getrefcount(CountMinSketch) == type_references

@@ -121,9 +121,17 @@ def test_a_collection_may_change_during_a_batch(Sketch, kind):
 
 
 def test_a_warning_that_is_due_once_comes_once(caplog):
-    for _ in range(300):
-        app = CountingMiddleware(lambda *_: [], CountMinSketch(0.5, 0.5), trusted_proxies=1)
-        in_threads(2, lambda _, app=app: app({"REMOTE_ADDR": "192.0.2.1"}, None))
+    sketch, arrived = CountMinSketch(), [0, 0]
+    apps = [CountingMiddleware(lambda *_: [], sketch, trusted_proxies=1) for _ in range(300)]
+
+    def call_each_together(thread):
+        for number, app in enumerate(apps, 1):
+            arrived[thread] = number
+            while min(arrived) < number:  # a barrier would wake the two too far apart
+                time.sleep(0)
+            app({"REMOTE_ADDR": "192.0.2.1"}, None)
+
+    in_threads(2, call_each_together)
     assert len(caplog.records) == 300
 
 

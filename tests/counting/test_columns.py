@@ -1,11 +1,11 @@
 import datetime
 import decimal
+import importlib
 import math
 from collections import Counter
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from concurrent_cms import CountMinSketch, SketchError
 from concurrent_cms._api import columns
 
+from ..packages import needs
 from ..support import peak_growth, run_python, zipf
 
 LARGE = 2**63 - 1  # a float cannot hold it
@@ -34,6 +35,15 @@ def coded(values, index, kind):
 
 def series(dtype):
     return lambda values: pd.Series(values, [f"row {n}" for n in range(len(values))], dtype)
+
+
+def pl():
+    needs("polars")
+    return importlib.import_module("polars")
+
+
+def polars_series(values):
+    return pl().Series(values)
 
 
 def arrow(kind):
@@ -64,10 +74,10 @@ TEXT_COLUMNS = {
     "Arrow 8-bit dictionary": lambda values: coded(values, pa.int8(), pa.string()),
     "Arrow 16-bit dictionary": lambda values: coded(values, pa.uint16(), pa.string_view()),
     "Arrow 64-bit dictionary": lambda values: coded(values, pa.int64(), pa.large_string()),
-    "polars string": lambda values: pl.Series(values, dtype=pl.String),
-    "polars chunked": lambda values: pl.from_arrow(in_pieces(values), rechunk=False),
-    "polars categorical": lambda values: pl.Series(values, dtype=pl.Categorical),
-    "polars enum": lambda values: pl.Series(values, dtype=pl.Enum(sorted({*values} - {None}))),
+    "polars string": lambda values: pl().Series(values, dtype=pl().String),
+    "polars chunked": lambda values: pl().from_arrow(in_pieces(values), rechunk=False),
+    "polars categorical": lambda values: pl().Series(values, dtype=pl().Categorical),
+    "polars enum": lambda values: pl().Series(values, dtype=pl().Enum(sorted({*values} - {None}))),
     "NumPy object": lambda values: np.array(values, object),
     "NumPy StringDType": lambda values: np.array(values, np.dtypes.StringDType(na_object=None)),
 }
@@ -146,7 +156,7 @@ def test_an_na_object_need_not_be_a_key_until_it_is_used(Sketch):
 
 
 @pytest.mark.parametrize(
-    "make", [arrow(pa.binary()), arrow(pa.large_binary()), arrow(pa.binary_view()), pl.Series]
+    "make", [arrow(pa.binary()), arrow(pa.large_binary()), arrow(pa.binary_view()), polars_series]
 )
 def test_a_binary_column_counts_as_bytes(Sketch, make):
     values = [b"a", None, b"", b"\xf7", b"\xf8", b"\xfc", b"\xff" * 20, b"a\0"]
@@ -169,18 +179,15 @@ class Stripped(np.ndarray):
         (pd.Series(pd.Categorical.from_codes([0, -1], [LARGE])), [LARGE, math.nan]),
         (pa.array([LARGE, None]), [LARGE, None]),
         (pa.array([LARGE, None]).dictionary_encode(), [LARGE, None]),
-        (pl.Series([LARGE, None]), [LARGE, None]),
         (pd.Series(range(20), range(20, 0, -1)), list(range(20))),
         (pd.Series([1.5, None]), [1.5, math.nan]),
         (pd.Series([1.5, None], dtype="Float64"), [1.5, None]),
         (pa.array([1.5, math.nan, None]), [1.5, math.nan, None]),
-        (pl.Series([1.5, -math.nan, None]), [1.5, math.nan, None]),
         (pd.Series([True, None], dtype="boolean"), [True, None]),
         (pd.Series([NEW_YEAR, None]), [NEW_YEAR, None]),
         (pd.Series([NEW_YEAR, None], dtype="category"), [NEW_YEAR, None]),
         (pd.Series([NEW_YEAR, None]).dt.tz_localize("UTC"), ["2020-01-01T00:00:00+00:00", None]),
         (pa.array([NEW_YEAR, None]), [NEW_YEAR, None]),
-        (pl.Series([NEW_YEAR.date(), None]), ["2020-01-01", None]),
         (pd.Series(["a", pd.NA, pd.NaT, math.nan, 1]), ["a", None, None, math.nan, 1]),
         (pd.Series(["a", None], dtype="string").astype("category"), ["a", None]),
         (pd.Series([(1, "a"), 2, None], dtype="category"), [(1, "a"), 2, math.nan]),
@@ -193,13 +200,18 @@ def test_other_columns_count_as_their_values(Sketch, column, values):
     assert_counts_as(Sketch, column, values)
 
 
+@pytest.mark.parametrize("value", [LARGE, 1.5, -math.nan, NEW_YEAR.date()])
+def test_other_columns_of_polars_count_as_their_values(Sketch, value):
+    assert_counts_as(Sketch, polars_series([value, None]), [value, None])
+
+
 def test_pandas_markers_are_none_outside_a_column_too(Sketch):
     sketch = Sketch(top=2)
     sketch.add_many([pd.NA, pd.NaT, ("a", pd.NA)])
     assert sketch.top() == [(None, 2), (("a", None), 1)]
 
 
-@pytest.mark.parametrize("make", [pa.array, pl.Series, pd.Series, np.array])
+@pytest.mark.parametrize("make", [pa.array, polars_series, pd.Series, np.array])
 def test_a_long_column_is_exact_and_comes_back_as_text(make, monkeypatch):
     monkeypatch.undo()
     keys, sketch = zipf(50_000, 5), CountMinSketch(top=5)
@@ -213,7 +225,6 @@ def test_a_long_column_is_exact_and_comes_back_as_text(make, monkeypatch):
         pd.Series(["a"] * 20 + [[]]),
         pd.Series(["a"] * 20 + [decimal.Decimal(1)], dtype="category"),
         pa.array([None] * 20 + [[1]]),
-        pl.Series([None] * 20 + [{"a": 1}]),
         np.array(["a"] * 20 + [...], np.dtypes.StringDType(na_object=...)),
     ],
     ids=lambda column: type(column).__module__,
@@ -223,6 +234,10 @@ def test_one_bad_item_adds_nothing(Sketch, column):
     with pytest.raises(TypeError, match="a key must be"):
         sketch.add_many(column)
     assert sketch.to_bytes() == Sketch().to_bytes()
+
+
+def test_one_bad_item_of_polars_adds_nothing(Sketch):
+    test_one_bad_item_adds_nothing(Sketch, polars_series([None] * 20 + [{"a": 1}]))
 
 
 @pytest.mark.parametrize(
@@ -243,14 +258,14 @@ def test_a_damaged_column_adds_nothing(column, message):
 
 
 @pytest.mark.parametrize("keys_as", [pd.Series, pa.array, iter])
-@pytest.mark.parametrize("counts_as", [pd.array, pa.array, pl.Series])
+@pytest.mark.parametrize("counts_as", [pd.array, pa.array, polars_series])
 def test_counts_may_be_a_column(Sketch, keys_as, counts_as):
     keys, sketch = list("abcdefghij"), Sketch()
     sketch.add_many(keys_as(keys), counts_as([*range(9), LARGE]))
     assert sketch.count_many(keys) == [*range(9), LARGE]
 
 
-@pytest.mark.parametrize("make", [pd.array, pa.array, pl.Series])
+@pytest.mark.parametrize("make", [pd.array, pa.array, polars_series])
 @pytest.mark.parametrize(
     ("counts", "error"), [([1, None], TypeError), ([1, -1], SketchError), ([1], SketchError)]
 )
@@ -269,6 +284,7 @@ def test_a_bad_column_of_counts_adds_nothing(Sketch, make, counts, error):
     ],
 )
 def test_no_library_is_imported_for_another(library, column):
+    needs(library)
     source = f"""
         import sys
         from concurrent_cms import CountMinSketch

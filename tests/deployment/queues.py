@@ -59,5 +59,6 @@ if __name__ == "__main__":
         "rq": run_rq,
         "rq-flushing": lambda: run_rq(flushing=True),
         "fork": lambda: run_pool("fork"),
+        "forkserver": lambda: run_pool("forkserver"),
         "spawn": lambda: run_pool("spawn"),
     }[kind]()

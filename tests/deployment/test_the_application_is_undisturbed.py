@@ -9,6 +9,7 @@ import redis.asyncio
 from concurrent_cms.integrations.redis import RedisSketch
 
 from ..integrations.servers import get
+from ..packages import needs
 from ..support import run_python, wait_until
 from .test_what_is_kept import UWSGI
 
@@ -22,6 +23,8 @@ PATCHES = {
 
 @pytest.fixture(params=PATCHES)
 def run_green(request):
+    needs(request.param)
+
     def run_green(program, *arguments):
         source = f"""
             import warnings; warnings.simplefilter("ignore")
@@ -130,6 +133,7 @@ def test_a_green_report_at_exit_can_look_up_a_host(run_green):
 
 
 def test_a_report_at_exit_can_look_up_a_host_if_gevent_is_patched_in_late():
+    needs("gevent")
     program = """
         import socket
         import gevent.monkey
@@ -150,6 +154,7 @@ def test_a_report_at_exit_can_look_up_a_host_if_gevent_is_patched_in_late():
 
 @pytest.mark.parametrize("in_the_callback", ["pass", "flush()", "reporter.stop()"])
 def test_a_thread_ends_cleanly_if_gevent_is_patched_in_after_it_starts(in_the_callback):
+    needs("gevent")
     program = f"""
         import time
         import gevent.monkey
@@ -193,6 +198,7 @@ def test_green_forks_in_the_middle_of_syncs_lose_and_repeat_nothing(run_green, s
 
 @pytest.mark.parametrize("master", ["--master", ""])
 def test_uwsgi_workers_have_our_threads_and_its_master_has_none(site, master):
+    needs("uwsgi")
     recycling = "--max-requests 1 --min-worker-lifetime 0" if master else "--processes 2"
     line = f"{UWSGI.replace('--master', master)} {recycling}"
     with site.serving(line, INTERVAL="0.002") as server:
@@ -211,6 +217,7 @@ def silent_port():
 
 
 def test_uwsgi_starts_when_redis_is_silent(site, silent_port):
+    needs("uwsgi")
     site.redis_port, started = silent_port, time.monotonic()
     with site.serving(UWSGI):
         assert get(site.port).status == 200

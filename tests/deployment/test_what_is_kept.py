@@ -6,6 +6,7 @@ import signal
 import pytest
 
 from ..integrations.servers import get
+from ..packages import needs
 from ..support import wait_until
 
 pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(120)]
@@ -34,7 +35,11 @@ SERVERS = {
     "uvicorn": (f"{UVICORN} {{app}}:asgi_app", "--limit-max-requests 10", True),
     "uvicorn bare": (f"{UVICORN} {{app}}:bare_asgi_app", "--limit-max-requests 10", False),
     "uwsgi": (UWSGI, f"{RECYCLED} --min-worker-lifetime 0", True),
-    "uwsgi lazy": (f"{UWSGI} --lazy-apps --threads 2", f"{RECYCLED} --min-worker-lifetime 0", True),
+    "uwsgi lazy": (
+        f"{UWSGI} --lazy-apps --threads 2 --wsgi-env-behavior holy",
+        f"{RECYCLED} --min-worker-lifetime 0",
+        True,
+    ),
 }
 # Whether a worker's own end keeps its counts, and whether SIGTERM does.
 QUEUES = {
@@ -42,6 +47,7 @@ QUEUES = {
     "rq": (False, False),
     "rq-flushing": (True, True),
     "fork": (True, False),
+    "forkserver": (True, False),
     "spawn": (True, False),
 }
 ENDINGS = ["exit", "SIGTERM", "SIGKILL"]
@@ -67,6 +73,8 @@ def check(site, is_kept):
 @pytest.mark.parametrize("name", SERVERS)
 def test_servers(site, name, ending):
     line, recycling, survives_sigterm = SERVERS[name]
+    for package in {"gevent", "uwsgi"}.intersection(name.split()):
+        needs(package)
     with site.serving(f"{line} {recycling * (ending == 'exit')}") as server:
         assert [get(site.port).status for _ in range(10)] == [200] * 10
         end(server, ending)
@@ -81,7 +89,7 @@ def test_task_queues(site, name, ending):
         wait_until(lambda: site.jobs_done() == 10, 60)
         if name == "rq-flushing":  # it flushes after each job, so not even SIGKILL loses those
             check(site, True)
-        end(server, ending, whole_group=name in ("fork", "spawn"))
+        end(server, ending, whole_group=name in ("fork", "forkserver", "spawn"))
         if ending == "exit" and name != "celery":
             server.wait(60)
         check(site, name == "rq-flushing" or (*QUEUES[name], False)[ENDINGS.index(ending)])

@@ -48,6 +48,12 @@ def test_machines_end_with_one_table(host, connect, path, clock, options):
     assert {file.read_bytes()[8] for file in path.glob("a/*/*.sketch")} == {2}
 
 
+def test_threads_may_read_the_last_error_at_once(host, path):
+    sketch = host(shared=path)
+    errors = in_threads(2, lambda _: {sketch.last_error for _ in range(200_000)})
+    assert (errors, sketch.add("a"), sketch.sync(), host()["a"]) == ([{None}] * 2, 1, None, 1)
+
+
 def test_workers_see_each_other_at_once_and_any_can_sync(host, path):
     courier, other = host(shared=path), host(shared=path)
     assert (courier.add("a"), other.add("a"), host()["a"]) == (1, 2, 0)

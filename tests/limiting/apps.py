@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import sys
 
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import CountMinSketch, RateLimiter
@@ -25,13 +26,17 @@ def _limiter():
 def _flask():
     import flask  # each app imports only its own framework, or the workers would start slowly
 
-    app = flask.Flask(__name__)
-    app.add_url_rule("/", "pid", lambda: str(os.getpid()))
+    app, has_gil = flask.Flask(__name__), getattr(sys, "_is_gil_enabled", lambda: True)
+    app.add_url_rule("/", "pid", lambda: (str(os.getpid()), {"Has-GIL": str(has_gil())}))
     return app
 
 
 def our_wsgi():
     return wsgi.RateLimitMiddleware(_flask(), _limiter())
+
+
+def private_wsgi():
+    return wsgi.RateLimitMiddleware(_flask(), RateLimiter(**_settings))
 
 
 def behind_a_proxy():

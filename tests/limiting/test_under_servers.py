@@ -2,6 +2,7 @@ import itertools
 import json
 import signal
 import sys
+import sysconfig
 
 import pytest
 
@@ -80,6 +81,16 @@ def test_a_reload_with_other_settings_fails_no_request(serve, port, configure, a
             reload(limit=limit + 2, per=1800)
             reload(limit=limit + 3, per=1800, memory=2**21)
     assert seen == {200}
+
+
+@pytest.mark.parametrize("app", ["our_wsgi", "private_wsgi"])
+def test_exactly_the_limit_passes_the_threads_of_one_worker(serve, port, app):
+    with serve(f"{GUNICORN} --threads 16", app):
+        responses = [*itertools.chain(*in_threads(16, lambda _: [get(port) for _ in range(20)]))]
+    statuses = sorted(response.status for response in responses)
+    assert statuses == [200] * LIMIT + [429] * (320 - LIMIT)
+    has_gil = str(not sysconfig.get_config_var("Py_GIL_DISABLED"))
+    assert {r.getheader("Has-GIL") for r in responses if r.status == 200} == {has_gil}
 
 
 def test_hypercorn_answers_a_refused_head_request(serve, port, configure):

@@ -10,7 +10,9 @@ from stress.builds import copy_project
 
 from ..support import run, run_python
 
-pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(240)]
+SECONDS_TO_BUILD = 600  # on a busy machine, and with a slow package index
+
+pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(2 * SECONDS_TO_BUILD)]
 
 PROGRAM = """
     import importlib.metadata, importlib.resources, pickle, warnings
@@ -45,6 +47,7 @@ def engines_after_installing(source, tmp_path, **environment):
         "install",
         source,
         env={**os.environ, **environment},
+        timeout=SECONDS_TO_BUILD,
     )
     command = python.with_name("concurrent-cms")
     assert "merge" in run(command, "--help").stdout
@@ -53,7 +56,7 @@ def engines_after_installing(source, tmp_path, **environment):
 
 
 def test_a_wheel_built_from_the_sdist(project, tmp_path):
-    run(sys.executable, "-m", "build", project)
+    run(sys.executable, "-m", "build", project, timeout=SECONDS_TO_BUILD)
     (wheel,) = project.glob("dist/*.whl")
     assert engines_after_installing(wheel, tmp_path) == ["native", "ctypes"]
 

@@ -1,5 +1,6 @@
 import asyncio
 import contextlib
+import contextvars
 import itertools
 import threading
 
@@ -10,6 +11,14 @@ from concurrent_cms import CountMinSketch, Reporter, SketchError
 from ..support import in_threads, run_python, wait_until
 
 NEVER = 3600
+
+
+def test_the_callback_does_not_run_in_the_context_that_started_it():
+    request, seen = contextvars.ContextVar("request"), []
+    request.set("the first")
+    with Reporter(CountMinSketch(), lambda _: seen.append(request.get(None)), 0.001):
+        wait_until(lambda: seen)
+    assert seen[0] is None
 
 
 def test_each_count_is_reported_once(Sketch):

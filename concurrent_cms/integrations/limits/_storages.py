@@ -9,7 +9,7 @@ from ..._model.errors import SketchError
 from .._extras import needs_extra
 from ._windows import Windows
 
-with needs_extra("limits"):
+with needs_extra("limits", "limits"):
     from limits import storage
     from limits.aio import storage as async_storage
     from limits.errors import ConfigurationError

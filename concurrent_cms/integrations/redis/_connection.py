@@ -15,7 +15,7 @@ from ..._model.checks import wrong_type
 from ..._runtime.hosts import is_uwsgi_master
 from .._extras import needs_extra
 
-with needs_extra("redis"):
+with needs_extra("redis", "redis"):
     import redis
     from redis.backoff import NoBackoff
     from redis.client import NEVER_DECODE, Pipeline

@@ -132,7 +132,8 @@ static PyModuleDef_Slot module_slots[] = {
 PyModuleDef core_module = {
     PyModuleDef_HEAD_INIT,         .m_name = "concurrent_cms._engines.native._core",
     .m_size = sizeof(ModuleState), .m_methods = module_methods,
-    .m_slots = module_slots,       .m_traverse = module_traverse, .m_free = module_free,
+    .m_slots = module_slots,       .m_traverse = module_traverse,
+    .m_free = module_free,
 };
 
 PyMODINIT_FUNC PyInit__core(void) { return PyModuleDef_Init(&core_module); }
