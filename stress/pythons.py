@@ -25,13 +25,12 @@ def _find(version: str) -> str | None:
         return _output(f"python{version}", source, PYENV_VERSION=version)
     if not shutil.which("micromamba"):
         return None
-    package = "python-freethreading" if version.endswith("t") else "python-gil"
-    if version in ("3.11", "3.12"):  # which come in one kind
-        package = "python"
+    number, kind = version.removesuffix("t"), version.replace(".", "")
+    packages = f"python={number}", f"python_abi={number}=*_cp{kind}"
 
     def fetch(root: Path) -> None:
         command = ["micromamba", "create", "-qy", "-c", "conda-forge", "-p", str(root / "prefix")]
-        subprocess.run([*command, f"{package}={version.removesuffix('t')}"], check=True)
+        subprocess.run([*command, *packages], check=True)
 
     return str(cached(f"python{version}", fetch) / "prefix/bin/python")
 

@@ -23,7 +23,7 @@ _AT_HAND: list[Iterable[object]] = [[], (), range(0), set(), {}, {}.values(), de
 _NEVER_WAIT = {type(iter(keys)) for keys in _AT_HAND}
 
 _PLAIN_MAPPINGS = dict, Counter, defaultdict, MappingProxyType
-_DICT_VIEWS: tuple[type, ...] = type({}.keys()), type({}.values()), type({}.items())
+_DICT_VIEWS: tuple[type[Any], ...] = type({}.keys()), type({}.values()), type({}.items())
 
 _END = object()
 
