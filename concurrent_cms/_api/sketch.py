@@ -115,6 +115,13 @@ class Sketch(ABC):
         """
         return self._cms_engine.add(key, count)
 
+    def increment(self, key: object, count: int = 1) -> None:
+        """`add` without the answer, which is faster and gains from each core.
+
+        Every later call sees it, from any thread.
+        """
+        self._cms_engine.increment(key, count)
+
     def try_add(self, key: object, limit: int, count: int = 1) -> bool:
         """Add only if the estimate would stay within `limit`, as one step. True if it did."""
         return self._cms_engine.try_add(key, limit, count)

@@ -3,17 +3,14 @@
 import functools
 import statistics
 import tempfile
-import time
 from collections.abc import Mapping
 from typing import Any
 
-import heavykeeper
-
 from concurrent_cms import CountMinSketch
-from tests.support import Clock, fork, succeeds
+from tests.support import fork, succeeds
 
 from ..streams import zipf
-from .contenders import AT_DEPTH_3, CONTENDERS, DEPTH, OURS, WIDTH, Contender, ours
+from .contenders import AT_DEPTH_3, CONTENDERS, DEPTH, IS_FREE_THREADED, OPTIONS, OURS, WIDTH, Contender, in_use, ours, peer
 from .timing import ROUNDS, compare, looping, race, ratio, table
 
 KEYS = 100_000
@@ -50,14 +47,32 @@ def single() -> None:
     )
 
 
-def _with_a_full_window(**options: Any) -> CountMinSketch:
-    """On the wall clock, with counts in every slice, as in a server that has run for a while."""
-    clock, keys = Clock(time.time() - 66), zipf(KEYS)
-    past = CountMinSketch(window=60, clock=clock, **options)
-    for _ in range(11):
-        clock.now += 6
-        past.add_many(keys)
-    return CountMinSketch.from_bytes(past.to_bytes())
+def increments() -> None:
+    keys, rows = zipf(KEYS), []
+    statements = {
+        "increment": "sketch.increment(key)",
+        "add": "sketch.add(key)",
+        "increment and count": "sketch.increment(key); sketch.count(key)",
+        "add and count": "sketch.add(key); sketch.count(key)",
+    }
+    rival = "zpds" if IS_FREE_THREADED else "datasketches"  # the fastest that this Python can have
+    for name, options in {**OPTIONS, "`shared=`": None}.items():
+        with tempfile.TemporaryDirectory() as folder:
+            jobs = {
+                title: looping(
+                    CountMinSketch(shared=f"{folder}/{title}") if options is None else in_use(**options),
+                    statement,
+                    keys,
+                )
+                for title, statement in statements.items()
+            }
+            jobs[rival] = CONTENDERS[rival].job("add", keys)
+            increment, add, mixed, mixed_add, theirs = race(jobs, 21).values()
+        ratios = ratio(add, increment), ratio(theirs, increment), ratio(mixed, mixed_add)
+        medians = map(statistics.median, (increment, add))
+        rows.append((name, *medians, *(f"{one:.2f}" for one in ratios)))
+    heads = ["`increment`, ns", "`add`, ns", "`add` ÷ it", f"{rival} ÷ it"]
+    table(["One thread", *heads, "With a `count` after each, ÷ `add`'s"], rows)
 
 
 def auto() -> None:
@@ -67,7 +82,7 @@ def auto() -> None:
         "With `distinct=True`": ours(functools.partial(make, distinct=True)),
         "With `conservative=True`": ours(functools.partial(make, conservative=True)),
         "With `window=60`, every slice in use": ours(
-            functools.partial(_with_a_full_window, counter_bits="auto")
+            functools.partial(in_use, counter_bits="auto", window=60)
         ),
         "64-bit counters": CONTENDERS[OURS],
         "64-bit, with `distinct=True`": ours(functools.partial(CountMinSketch, distinct=True)),
@@ -112,6 +127,6 @@ def options() -> None:
         }
         jobs["datasketches, plain"] = CONTENDERS["datasketches"].job("add", keys)
         jobs["heavykeeper, top 100"] = looping(
-            heavykeeper.HeavyKeeper(100, WIDTH, DEPTH, 0.9), "sketch.add(key)", keys
+            peer("heavykeeper").HeavyKeeper(100, WIDTH, DEPTH, 0.9), "sketch.add(key)", keys
         )
         compare("add with options", jobs)

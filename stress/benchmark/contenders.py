@@ -1,23 +1,58 @@
 """Each library, with a table of 7 x 2719 or the nearest that it allows."""
 
+import functools
+import importlib
+import sysconfig
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import bounter
-import datasketches
-import madoka
-import probables
-import zpds
-
 from concurrent_cms import CountMinSketch, LockedSketch
+from tests.support import Clock
 
+from ..streams import zipf
 from .timing import Job, looping
 
 WIDTH, DEPTH = 2719, 7
 OURS = "CountMinSketch"
+IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
+
+_AUTO = {"counter_bits": "auto"}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "64-bit counters": {},
+    "64-bit, `window=60`": {"window": 60},
+    '`"auto"`': _AUTO,
+    '`"auto"`, `window=60`': {**_AUTO, "window": 60},
+    '`"auto"`, `window=60`, `top=10`': {**_AUTO, "window": 60, "top": 10},
+    '`"auto"`, `conservative=True`': {**_AUTO, "conservative": True},
+}
+
+
+def peer(name: str) -> Any:
+    """Imported late, since not every Python can have each, and some would turn the GIL on."""
+    return importlib.import_module(name)
+
+
+@functools.cache
+def _past(library: Any, **options: Any) -> Any:
+    clock = Clock(time.time() - 66)
+    past = library(clock=clock, **options)
+    for _ in range(11):
+        clock.now += 6
+        past.add_many(zipf(100_000))
+    return past, clock
+
+
+def in_use(library: Any = CountMinSketch, **options: Any) -> Any:
+    """On the wall clock, with counts in every slice, as in a server that has run for a while."""
+    past, clock = _past(library, **options)
+    while clock.now + 6 < time.time():
+        clock.now += 6
+        past.add_many(zipf(100_000))
+    return library.from_bytes(past.to_bytes())
 
 
 class LockedCounter:
@@ -29,7 +64,7 @@ class LockedCounter:
 class Contender:
     make: Callable[[], Any]
     add: str
-    count: str
+    count: str = ""
     share: int = 1  # a slow one gets this fraction of the keys
 
     def job(self, call: str, keys: Sequence[object]) -> Job:
@@ -48,16 +83,18 @@ CONTENDERS = {
     OURS: ours(CountMinSketch),
     "An empty C method": Contender(list, "sketch.count(key)", "sketch.count(key)"),
     "datasketches": Contender(
-        lambda: datasketches.count_min_sketch(DEPTH, WIDTH),
+        lambda: peer("datasketches").count_min_sketch(DEPTH, WIDTH),
         "sketch.update(key)",
         "sketch.get_estimate(key)",
     ),
     "bounter": Contender(
-        lambda: bounter.CountMinSketch(width=2048, depth=DEPTH),
+        lambda: peer("bounter").CountMinSketch(width=2048, depth=DEPTH),
         "sketch.increment(key)",
         "sketch[key]",
     ),
-    "zpds": Contender(zpds.CountMinSketch, "sketch.add(key)", "sketch.estimate(key)"),
+    "zpds": Contender(
+        lambda: peer("zpds").CountMinSketch(), "sketch.add(key)", "sketch.estimate(key)"
+    ),
     "Counter under a lock": Contender(
         LockedCounter,
         "with sketch.lock: sketch.counts[key] += 1",
@@ -65,7 +102,7 @@ CONTENDERS = {
     ),
     "LockedSketch": ours(LockedSketch, share=20),
     "pyprobables": Contender(
-        lambda: probables.CountMinSketch(width=WIDTH, depth=DEPTH),
+        lambda: peer("probables").CountMinSketch(width=WIDTH, depth=DEPTH),
         "sketch.add(key)",
         "sketch.check(key)",
         share=100,
@@ -75,6 +112,36 @@ AT_DEPTH_3 = {
     OURS: ours(lambda: CountMinSketch.from_dimensions(WIDTH, 3)),
     # `k=0` turns off its top keys, which are kept in Python.
     "madoka": Contender(
-        lambda: madoka.Sketch(width=WIDTH, k=0), "sketch.inc(key)", "sketch.get(key)"
+        lambda: peer("madoka").Sketch(width=WIDTH, k=0), "sketch.inc(key)", "sketch.get(key)"
     ),
+}
+
+
+def _labelled_counter() -> Any:
+    return peer("prometheus_client").Counter("hits", "", ["client"], registry=None)
+
+
+def _atomic_dict() -> Any:
+    """Its own way to add one, `reduce_count`, takes an iterable."""
+    return peer("cereggii").AtomicDict(min_size=2**16)
+
+
+def _concurrent_dict() -> Any:
+    """With a counter ready for every key, which spares it all inserting."""
+    concurrency = peer("ft_utils.concurrency")
+    counters = concurrency.ConcurrentDict()
+    for key in set(zipf(100_000)):
+        counters[key] = concurrency.AtomicInt64(0)
+    return counters
+
+
+# datasketches and heavykeeper do not install on a free-threaded Python, and bounter turns its GIL on.
+ACROSS_THREADS = {
+    "Counter under a lock": CONTENDERS["Counter under a lock"],
+    "prometheus_client": Contender(_labelled_counter, "sketch.labels(key).inc()", share=5),
+    "cereggii AtomicDict": Contender(_atomic_dict, "sketch.reduce_count((key,))"),
+    "ft_utils ConcurrentDict": Contender(_concurrent_dict, "sketch[key].incr()"),
+    "zpds": CONTENDERS["zpds"],
+    "madoka, depth 3": AT_DEPTH_3["madoka"],
+    "LockedSketch": CONTENDERS["LockedSketch"],
 }

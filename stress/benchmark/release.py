@@ -12,14 +12,18 @@ from typing import Any
 from .. import builds
 from ..streams import zipf
 from .batches import batch, integers
+from .contenders import in_use
 from .threads import together
 from .timing import Job, looping, race, ratio, table
 
 _ADD, _COUNT = "sketch.add(key)", "sketch.count(key)"
 _OPTIONS: list[dict[str, Any]] = [
+    {"counter_bits": "auto"},
+    {"window": 60},
+    {"counter_bits": "auto", "window": 60},
+    {"counter_bits": "auto", "window": 60, "top": 10},
     {"conservative": True},
     {"top": 100},
-    {"window": 60},
     {"top": 100, "window": 60},
     {"hash": "fnv1a"},
     {"delta": 0.05},
@@ -44,7 +48,10 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
         yield f"add, {kind}", looping(used(), _ADD, these)
         yield f"count, {kind}", looping(used(), _COUNT, these)
     for options in _OPTIONS:
-        yield f"add, {options}", looping(used(**options), _ADD, keys)
+        yield f"add, {options}", looping(in_use(make, **options), _ADD, keys)
+    for options in _OPTIONS[:4]:
+        yield f"count, {options}", looping(in_use(make, **options), _COUNT, keys)
+    yield "hit", looping(library.RateLimiter(100), "sketch.hit(key)", keys)
     yield "add, shared", looping(used(shared=folder / f"{package}.sketch"), _ADD, keys)
     yield "try_add in a window", looping(make(window=60), "sketch.try_add(key, 100)", keys)
     for kind, these in ("strings", keys * 4), ("integers", numbers):
@@ -65,7 +72,7 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
 
 def release() -> None:
     with tempfile.TemporaryDirectory() as name:
-        builds.build_release(Path(name), "released_cms")
+        builds.build_release(builds.RELEASES[-1], Path(name), "released_cms")
         sys.path.append(name)
         both = (_jobs(package, Path(name)) for package in ("concurrent_cms", "released_cms"))
         rows = []

@@ -14,13 +14,14 @@ Name = TypeVar("Name")
 class Job(NamedTuple):
     run: Callable[[], object]
     keys: int
+    times_itself: bool = False  # `run` then returns nanoseconds
 
 
 def looping(sketch: object, statement: str, keys: Sequence[object]) -> Job:
-    """Runs `statement` for each `key`, spelled as a user would, with no wrapper in between."""
-    scope: dict[str, Any] = {}
-    exec(f"def run(sketch, keys):\n for key in keys:\n  {statement}", scope)
-    return Job(lambda: scope["run"](sketch, keys), len(keys))
+    """Runs `statement` for each `key` as a user would: on a module's global, with no wrapper."""
+    scope: dict[str, Any] = {"sketch": sketch}
+    exec(f"def run(keys):\n for key in keys:\n  {statement}", scope)
+    return Job(lambda: scope["run"](keys), len(keys))
 
 
 def race(jobs: Mapping[Name, Job], rounds: int = ROUNDS) -> dict[Name, list[float]]:
@@ -29,9 +30,10 @@ def race(jobs: Mapping[Name, Job], rounds: int = ROUNDS) -> dict[Name, list[floa
     chance = random.Random(0)  # a fixed order would give some a warmer cache than others
     for _ in range(rounds + 1):
         for name in chance.sample(list(jobs), len(jobs)):
-            start = time.perf_counter_ns()
-            jobs[name].run()
-            times[name].append((time.perf_counter_ns() - start) / jobs[name].keys)
+            job, start = jobs[name], time.perf_counter_ns()
+            result: Any = job.run()
+            elapsed = result if job.times_itself else time.perf_counter_ns() - start
+            times[name].append(elapsed / job.keys)
     return {name: series[1:] for name, series in times.items()}
 
 

@@ -23,9 +23,9 @@ static void *wait_for_it(void *unused) {
 }
 
 static bool is_queued(void) {
-    pthread_mutex_lock(&lock.queue_mutex);
-    bool queued = lock.last != NULL;
-    pthread_mutex_unlock(&lock.queue_mutex);
+    pthread_mutex_lock(&lock.waiting.mutex);
+    bool queued = lock.waiting.last != NULL;
+    pthread_mutex_unlock(&lock.waiting.mutex);
     return queued;
 }
 

@@ -1,4 +1,4 @@
-"""The released commit runs beside this code, as it would in a rolling restart."""
+"""Each released commit runs beside this code, as it would in a rolling restart."""
 
 import pathlib
 import pickle
@@ -27,11 +27,11 @@ each_set_of_options = pytest.mark.parametrize(
 )
 
 
-@pytest.fixture(scope="module")
-def release(tmp_path_factory):
-    """A folder in which Python imports the release."""
+@pytest.fixture(scope="module", params=builds.RELEASES)
+def release(request, tmp_path_factory):
+    """A folder in which Python imports a release."""
     folder = tmp_path_factory.mktemp("release")
-    builds.build_release(folder)
+    builds.build_release(request.param, folder)
     source = "import concurrent_cms as c; print(c.__file__, c.CountMinSketch().engine)"
     found = run_python(source, cwd=folder).stdout.split()
     assert found == [str(folder / "concurrent_cms/__init__.py"), "native"]

@@ -72,6 +72,9 @@ class LockedEngine:
         counts = self.up_to_date() if self.options.window else self.counts
         return handles.run(True, counts.add, arguments)  # `write`, less the cost of a call
 
+    def increment(self, key: object, count: int = 1, /) -> None:
+        self.add(key, count)
+
     def try_add(self, key: object, limit: int, count: int = 1, /) -> bool:
         limit, count = as_count(limit, "limit"), as_count(count)
         encoded, forms = encode(key)

@@ -73,7 +73,7 @@ class NativeEngine(_core.Core):
 
     @property
     def reserved_nbytes(self) -> int:
-        return _block_size(self.options)
+        return _block_size(self.options) + self.stripes_size()
 
     def read_position(self) -> float:
         """C calls this for a clock of the user's own."""
@@ -105,7 +105,7 @@ class NativeEngine(_core.Core):
         self.load_slices(snapshot.tick, snapshot.slices)
 
     def blank(self) -> Self:
-        return type(self)(self.options, self.clock, zeroed(self.reserved_nbytes, to_fill=True))
+        return type(self)(self.options, self.clock, zeroed(_block_size(self.options), to_fill=True))
 
     def check_not_held(self) -> None:
         """Python code never runs while the native lock is held."""

@@ -62,6 +62,12 @@ class LocalCounts(internal.HasWindowSteps, ABC):
             return self.count(key)
         return estimate if estimate < self._max_count else self._max_count
 
+    def increment(self, key: object, count: int = 1) -> None:
+        """`add` without the answer, which is faster."""
+        self._before_adding()
+        self._fresh.increment(key, count)
+        self._after_adding()
+
     def try_add(self, key: object, limit: int, count: int = 1) -> bool:
         """Add only if the estimate would stay within `limit`, as far as is known here."""
         self._before_adding()

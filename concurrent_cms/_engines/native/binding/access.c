@@ -35,7 +35,21 @@ static bool enter_without_gil(Core *self, Turn *turn) {
     }
 }
 
+static void stand_back_if_crowded(Core *self) {
+#ifdef Py_GIL_DISABLED
+    if (cms_rwlock_collided(&self->sketch.lock)) {
+        PyThreadState *released = PyEval_SaveThread();
+        cms_rwlock_stand_back(&self->sketch.lock);
+        PyEval_RestoreThread(released);
+    }
+#else
+    (void)self; /* the GIL has threads work in shifts already */
+#endif
+}
+
 bool enter_slowly(Core *self, Turn *turn, cms_status status) {
+    if (status == CMS_BUSY && turn->access == CMS_WRITE)
+        stand_back_if_crowded(self);
     if (status == CMS_BUSY)
         status = cms_enter_spinning(&self->sketch, turn->access);
     if (status == CMS_BUSY)

@@ -63,4 +63,28 @@ CMS_INLINE void leave(Core *self, Turn *turn) {
         PyEval_RestoreThread(turn->released);
 }
 
+/* A short read of the counts, which puts all that it finds in `context`. It may be given memory
+ * that is changing, and is then run again. */
+typedef void (*Read)(const cms_block *block, void *context);
+
+CMS_INLINE bool read_at_a_glance(Core *self, Read read, void *context) {
+    cms_glance glance;
+    bool may = cms_may_glance(&self->sketch, &glance);
+    if (may)
+        read(&self->sketch.block, context);
+    return cms_glance_end(&self->sketch.lock, glance) && may;
+}
+
+/* With no lock if that can be done, and otherwise as a reader. */
+CMS_INLINE bool read_counts(Core *self, Read read, void *context) {
+    if (read_at_a_glance(self, read, context))
+        return true;
+    Turn turn = {CMS_READ, NULL};
+    if (!enter(self, &turn))
+        return false;
+    read(&self->sketch.block, context);
+    leave(self, &turn);
+    return true;
+}
+
 #endif

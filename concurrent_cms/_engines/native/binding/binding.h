@@ -39,6 +39,7 @@ extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec
 
 /* key_steps.c */
 PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
+PyObject *core_increment(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_count_and_total(Core *self, PyObject *key);

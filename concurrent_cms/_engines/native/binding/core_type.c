@@ -73,13 +73,17 @@ static PyObject *core_close(Core *self, PyObject *Py_UNUSED(nothing)) {
     Py_RETURN_NONE;
 }
 
+static void read_total(const cms_block *block, void *total) { *(uint64_t *)total = cms_total(block); }
+
 static PyObject *core_total(Core *self, PyObject *Py_UNUSED(nothing)) {
-    Turn turn = {CMS_READ, NULL};
-    if (!check_file(self) || !bring_up_to_date(self) || !enter(self, &turn))
+    uint64_t total;
+    if (!check_file(self) || !bring_up_to_date(self) || !read_counts(self, read_total, &total))
         return NULL;
-    uint64_t total = cms_total(&self->sketch.block);
-    leave(self, &turn);
     return PyLong_FromUnsignedLongLong(total);
+}
+
+static PyObject *core_stripes_size(Core *self, PyObject *Py_UNUSED(nothing)) {
+    return PyLong_FromSize_t(self->sketch.stripes.size);
 }
 
 static PyObject *rewrite(Core *self, void (*operation)(const cms_block *)) {
@@ -127,9 +131,14 @@ static Core *other_engine(Core *self, PyObject *object, bool shared) {
     return NULL;
 }
 
+/* Its lock is taken for a moment, which settles any increments that it has been given. */
 static const cms_block *other_block(Core *self, PyObject *object) {
     Core *other = other_engine(self, object, false);
-    return other ? &other->sketch.block : NULL;
+    Turn turn = {CMS_WRITE, NULL};
+    if (!other || !enter(other, &turn))
+        return NULL;
+    leave(other, &turn);
+    return &other->sketch.block;
 }
 
 /* The one step that holds two locks. It never waits long for the second while it has the first. */
@@ -207,10 +216,12 @@ static PyObject *core_follows_wall_clock(Core *self, PyObject *Py_UNUSED(nothing
 
 static PyMethodDef core_methods[] = {
     {"add", METHOD(core_add), METH_FASTCALL | METH_KEYWORDS, NULL},
+    {"increment", METHOD(core_increment), METH_FASTCALL | METH_KEYWORDS, NULL},
     {"try_add", METHOD(core_try_add), METH_FASTCALL | METH_KEYWORDS, NULL},
     {"count", METHOD(core_count), METH_FASTCALL | METH_KEYWORDS, NULL},
     {"count_and_total", METHOD(core_count_and_total), METH_O, NULL},
     {"total", METHOD(core_total), METH_NOARGS, NULL},
+    {"stripes_size", METHOD(core_stripes_size), METH_NOARGS, NULL},
     {"reset", METHOD(core_reset), METH_NOARGS, NULL},
     {"halve", METHOD(core_halve), METH_NOARGS, NULL},
     {"close", METHOD(core_close), METH_NOARGS, NULL},

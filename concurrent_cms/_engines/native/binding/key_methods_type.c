@@ -1,11 +1,12 @@
 /* The `KeyMethods` type: a base of `CountMinSketch`, whose per-key methods go straight from the
  * interpreter to the engine with no Python in between. */
-#include "binding.h"
+#include "callers.h"
 
 typedef struct {
     PyObject_HEAD
     Core *_Atomic core;
     bool may_be_overridden; /* a user's subclass, whose `count` must serve `[]` and `in` */
+    Callers callers;
 } KeyMethods;
 
 static PyObject *fail_unbound(void) {
@@ -16,11 +17,13 @@ static PyObject *fail_unbound(void) {
 #define FORWARD(step)                                                                              \
     static PyObject *sketch_##step(KeyMethods *self, PyObject *const *args, Py_ssize_t nargs,      \
                                    PyObject *names) {                                              \
+        note_caller(self, &self->callers); \
         Core *core = atomic_load_explicit(&self->core, memory_order_acquire);                      \
         return core ? core_##step(core, args, nargs, names) : fail_unbound();                      \
     }
 
 FORWARD(add)
+FORWARD(increment)
 FORWARD(try_add)
 FORWARD(count)
 
@@ -42,6 +45,10 @@ static PyMethodDef methods[] = {
      "add($self, /, key, count=1)\n--\n\n"
      "Add `count` to a key and return its new estimate, as one step.\n\n"
      "A key is text, bytes, a number, None, a tuple of these, or a type given to `register_key`."},
+    {"increment", METHOD(sketch_increment), METH_FASTCALL | METH_KEYWORDS,
+     "increment($self, /, key, count=1)\n--\n\n"
+     "`add` without the answer, which is faster and gains from each core.\n\n"
+     "Every later call sees it, from any thread."},
     {"try_add", METHOD(sketch_try_add), METH_FASTCALL | METH_KEYWORDS,
      "try_add($self, /, key, limit, count=1)\n--\n\n"
      "Add only if the estimate would stay within `limit`, as one step. True if it did."},

@@ -1,6 +1,7 @@
 /* The `LimiterMethods` type: a base of `RateLimiter`, whose `hit` runs no Python on a native
  * engine. It does what `RateLimiter._hit_in_python` does, and calls that on any other. */
 #include "arguments.h"
+#include "callers.h"
 
 typedef struct {
     PyObject_HEAD
@@ -9,6 +10,7 @@ typedef struct {
     PyObject *limit_object, *last_decision;
     uint64_t limit;
     _Atomic long calls_left; /* until the next check for crowding; a lost update does no harm */
+    Callers callers;
 } LimiterMethods;
 
 static bool check_crowding(LimiterMethods *self) {
@@ -42,6 +44,7 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     PyObject *values[2] = {NULL};
     if (!match_arguments(&signature, args, nargs, names, values))
         return NULL;
+    note_caller(self, &self->callers);
     Core *core = atomic_load_explicit(&self->admitted, memory_order_acquire);
     if (!core)
         return PyObject_CallMethod((PyObject *)self, "_hit_in_python", values[1] ? "OO" : "(O)",

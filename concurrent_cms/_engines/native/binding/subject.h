@@ -11,16 +11,32 @@ typedef struct {
     EncodedKey encoded;
 } Subject;
 
-/* With a `moment`, the clock is read as a limiter reads it. */
-CMS_INLINE bool begin_at(Core *self, PyObject *key, Subject *subject, Turn *turn, Moment *moment) {
+/* With a `moment`, the clock is read as a limiter reads it. The caller releases the key. */
+CMS_INLINE bool prepare(Core *self, PyObject *key, Subject *subject, Moment *moment) {
     if (!encode_key(self, key, &subject->encoded))
         return false;
-    if (bring_up_to(self, moment)) {
-        const cms_key *encoded = &subject->encoded.key;
-        cms_locate(&self->sketch.hasher, encoded->bytes, encoded->size, &subject->location);
-        if (enter(self, turn))
-            return true;
+    if (!bring_up_to(self, moment)) {
+        release_key(&subject->encoded);
+        return false;
     }
+    const cms_key *encoded = &subject->encoded.key;
+    cms_locate(&self->sketch.hasher, encoded->bytes, encoded->size, &subject->location);
+    return true;
+}
+
+/* For a read, which needs only the location. */
+CMS_INLINE bool locate(Core *self, PyObject *key, Subject *subject, Moment *moment) {
+    if (!prepare(self, key, subject, moment))
+        return false;
+    release_key(&subject->encoded);
+    return true;
+}
+
+CMS_INLINE bool begin_at(Core *self, PyObject *key, Subject *subject, Turn *turn, Moment *moment) {
+    if (!prepare(self, key, subject, moment))
+        return false;
+    if (enter(self, turn))
+        return true;
     release_key(&subject->encoded);
     return false;
 }

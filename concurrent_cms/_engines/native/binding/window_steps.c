@@ -13,21 +13,31 @@ static long long newest_tick(const cms_block *block) {
     return (long long)cms_newest_tick(block) - CMS_TICK_OF_EPOCH;
 }
 
-static PyObject *by_slice(Core *self, PyObject *key,
-                          void (*read)(const cms_block *, const cms_location *, uint64_t *)) {
-    const cms_block *block = &self->sketch.block;
-    uint64_t estimates[CMS_MAX_SLICES + 1];
+typedef void (*EachSlice)(const cms_block *, const cms_location *, uint64_t *);
+
+typedef struct {
+    EachSlice read;
     Subject subject;
-    Turn turn = {CMS_READ, NULL};
-    if (!begin(self, key, &subject, &turn))
+    long long tick;
+    uint64_t estimates[CMS_MAX_SLICES + 1];
+} BySlice;
+
+static void read_by_slice(const cms_block *block, void *context) {
+    BySlice *found = context;
+    found->tick = newest_tick(block);
+    found->read(block, &found->subject.location, found->estimates);
+}
+
+static PyObject *by_slice(Core *self, PyObject *key, EachSlice read) {
+    BySlice found;
+    found.read = read;
+    if (!locate(self, key, &found.subject, NULL) || !read_counts(self, read_by_slice, &found))
         return NULL;
-    long long tick = newest_tick(block);
-    read(block, &subject.location, estimates);
-    end(self, &subject, &turn);
-    PyObject *list = PyList_New(block->ring_length);
-    for (size_t number = 0; list && number < block->ring_length; number++)
-        put_or_clear(&list, number, as_int(estimates[number]));
-    return Py_BuildValue("LN", tick, list);
+    size_t length = self->sketch.block.ring_length;
+    PyObject *list = PyList_New((Py_ssize_t)length);
+    for (size_t number = 0; list && number < length; number++)
+        put_or_clear(&list, number, as_int(found.estimates[number]));
+    return Py_BuildValue("LN", found.tick, list);
 }
 
 PyObject *core_history(Core *self, PyObject *key) { return by_slice(self, key, cms_history); }

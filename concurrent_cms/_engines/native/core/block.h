@@ -81,6 +81,11 @@ CMS_INLINE cms_control *cms_control_of(const cms_block *block) {
 
 CMS_INLINE bool cms_has_window(const cms_block *block) { return block->ring_length > 1; }
 
+/* Conservative update and top keys depend on the order of adds. */
+CMS_INLINE bool cms_order_matters(const cms_block *block) {
+    return block->conservative || block->keep;
+}
+
 /* Whether the block ends with the sum of its closed slices' tables. */
 CMS_INLINE bool cms_has_sum(const cms_block *block) {
     return cms_has_window(block) && block->rows.ops.estimate_sum;

@@ -110,15 +110,19 @@ CMS_INLINE uint64_t cms_mix(uint64_t word) {
 
 void cms_locate_fnv(const cms_hasher *hasher, const uint8_t *bytes, size_t size, cms_location *out);
 
+CMS_INLINE void cms_locate_digest(const cms_hasher *hasher, uint64_t digest,
+                                  cms_location *restrict out) {
+    out->digest = digest;
+    for (uint32_t row = 0; row < hasher->depth; row++)
+        out->columns[row] = cms_column(digest, hasher->row_constants[row], hasher->width);
+}
+
 CMS_INLINE void cms_locate(const cms_hasher *hasher, const uint8_t *bytes, size_t size,
                            cms_location *restrict out) {
-    if (hasher->fnv) {
+    if (hasher->fnv)
         cms_locate_fnv(hasher, bytes, size, out);
-        return;
-    }
-    out->digest = cms_siphash(hasher->seed, bytes, size);
-    for (uint32_t row = 0; row < hasher->depth; row++)
-        out->columns[row] = cms_column(out->digest, hasher->row_constants[row], hasher->width);
+    else
+        cms_locate_digest(hasher, cms_siphash(hasher->seed, bytes, size), out);
 }
 
 #endif

@@ -2,7 +2,7 @@
 
 #include "counters.h"
 
-enum { SLICES_AT_A_TIME = 32 };
+enum { SLICES_AT_A_TIME = 32, MISSES_PER_EVICTION = 64 };
 
 typedef struct {
     uint64_t digest;
@@ -33,12 +33,23 @@ static uint64_t work_out(const cms_block *block, const cms_location *location) {
     return sum;
 }
 
+static Entry *entry_for(const cms_block *block, uint64_t digest) {
+    uint32_t length = (uint32_t)cms_min(block->rows.table_size / sizeof(Entry), UINT32_MAX);
+    return (Entry *)cms_closed_sum(block) + cms_column(digest, 1, length);
+}
+
+bool cms_memo_wants(const cms_block *block, uint64_t digest) {
+    static _Thread_local unsigned misses;
+    const Entry *entry = entry_for(block, digest);
+    return entry->generation != cms_control_of(block)->generation || !entry->digest ||
+           (entry->digest != digest && ++misses % MISSES_PER_EVICTION == 0);
+}
+
 uint64_t cms_closed_estimate(const cms_block *block, const cms_location *location, bool writing) {
     if (!block->has_memo)
         return work_out(block, location);
-    uint32_t length = (uint32_t)cms_min(block->rows.table_size / sizeof(Entry), UINT32_MAX);
     uint32_t generation = cms_control_of(block)->generation;
-    Entry *entry = (Entry *)cms_closed_sum(block) + cms_column(location->digest, 1, length);
+    Entry *entry = entry_for(block, location->digest);
     if (entry->digest == location->digest && entry->generation == generation)
         return entry->estimate;
     uint64_t estimate = work_out(block, location);

@@ -82,4 +82,12 @@ CMS_INLINE uint64_t cms_saturating_sum(uint64_t a, uint64_t b) {
     return a + b < a ? UINT64_MAX : a + b;
 }
 
+/* NULL stands for all ones. */
+CMS_INLINE uint64_t cms_sum_of(const uint64_t *counts, size_t length) {
+    uint64_t sum = counts ? 0 : length;
+    for (size_t i = 0; counts && i < length; i++)
+        sum = cms_saturating_sum(sum, counts[i]);
+    return sum;
+}
+
 #endif

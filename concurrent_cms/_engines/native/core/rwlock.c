@@ -3,7 +3,13 @@
 
 #include "waiting.h"
 
-enum { SPINS_BEFORE_SLEEP = 500 };
+enum {
+    COLLISIONS_PER_LOOK = 32,
+    WRITES_PER_COLLISION = 4, /* with no more than this, the writers do little else */
+    SHIFT_NAP_NS = 50000,
+    SHORTEST_SHIFT_NS = 250000, /* time enough to have the table in one's own cache */
+    BUSY_WRITE_NS = 1000,       /* a lock that is written this often is still in demand */
+};
 
 /* On the waiting thread's stack. Each has its own condition, so that only the next one is woken. */
 typedef struct cms_queued {
@@ -13,13 +19,42 @@ typedef struct cms_queued {
 } cms_queued;
 
 void cms_rwlock_init(cms_rwlock *lock) {
-    *lock = (cms_rwlock){.queue_mutex = PTHREAD_MUTEX_INITIALIZER};
+    *lock = (cms_rwlock){.waiting = {PTHREAD_MUTEX_INITIALIZER, NULL},
+                         .standing_back = {PTHREAD_MUTEX_INITIALIZER, NULL}};
 }
 
-void cms_rwlock_destroy(cms_rwlock *lock) { pthread_mutex_destroy(&lock->queue_mutex); }
+void cms_rwlock_destroy(cms_rwlock *lock) {
+    pthread_mutex_destroy(&lock->waiting.mutex);
+    pthread_mutex_destroy(&lock->standing_back.mutex);
+}
+
+static void wait_until_first(cms_queue *queue, cms_queued *self) {
+    *self = (cms_queued){.became_first = PTHREAD_COND_INITIALIZER};
+    pthread_mutex_lock(&queue->mutex);
+    if (queue->last)
+        queue->last->next = self;
+    else
+        self->is_first = true;
+    queue->last = self;
+    while (!self->is_first)
+        pthread_cond_wait(&self->became_first, &queue->mutex);
+    pthread_mutex_unlock(&queue->mutex);
+}
+
+static void leave_queue(cms_queue *queue, cms_queued *self) {
+    pthread_mutex_lock(&queue->mutex);
+    if (self->next) {
+        self->next->is_first = true;
+        pthread_cond_signal(&self->next->became_first);
+    } else {
+        queue->last = NULL;
+    }
+    pthread_mutex_unlock(&queue->mutex);
+    pthread_cond_destroy(&self->became_first);
+}
 
 static bool spin_until_claimed(cms_rwlock *lock, cms_access access) {
-    for (int spin = 0; spin < SPINS_BEFORE_SLEEP; spin++) {
+    for (int spin = 0; spin < CMS_SPINS_BEFORE_NAP; spin++) {
         if (cms_rwlock_claim(lock, access))
             return true;
         cms_relax();
@@ -38,27 +73,40 @@ static void poll_until_claimed(cms_rwlock *lock, cms_access access, cms_wait *wa
 }
 
 void cms_rwlock_wait(cms_rwlock *lock, cms_access access) {
-    cms_queued self = {.became_first = PTHREAD_COND_INITIALIZER};
+    cms_queued self;
     cms_wait wait = cms_wait_begin();
-    pthread_mutex_lock(&lock->queue_mutex);
-    if (lock->last)
-        lock->last->next = &self;
-    else
-        self.is_first = true;
-    lock->last = &self;
-    while (!self.is_first)
-        pthread_cond_wait(&self.became_first, &lock->queue_mutex);
-    pthread_mutex_unlock(&lock->queue_mutex);
-
+    wait_until_first(&lock->waiting, &self);
     poll_until_claimed(lock, access, &wait);
+    leave_queue(&lock->waiting, &self);
+}
 
-    pthread_mutex_lock(&lock->queue_mutex);
-    if (self.next) {
-        self.next->is_first = true;
-        pthread_cond_signal(&self.next->became_first);
-    } else {
-        lock->last = NULL;
-    }
-    pthread_mutex_unlock(&lock->queue_mutex);
-    pthread_cond_destroy(&self.became_first);
+static unsigned writes_so_far(cms_rwlock *lock) {
+    return (unsigned)(atomic_load_explicit(&lock->word, memory_order_relaxed) / (2 * CMS_WRITER));
+}
+
+bool cms_rwlock_collided(cms_rwlock *lock) {
+    if (++lock->collisions % COLLISIONS_PER_LOOK)
+        return false;
+    unsigned writes = writes_so_far(lock);
+    return writes - atomic_exchange(&lock->writes_at_last_look, writes) <=
+           WRITES_PER_COLLISION * COLLISIONS_PER_LOOK;
+}
+
+static bool stays_busy_during_a_nap(cms_rwlock *lock) {
+    unsigned before = writes_so_far(lock);
+    cms_wait nap = cms_wait_begin();
+    nap.nap.tv_nsec = SHIFT_NAP_NS;
+    cms_nap(&nap);
+    return writes_so_far(lock) - before > cms_waited(&nap) / BUSY_WRITE_NS;
+}
+
+void cms_rwlock_stand_back(cms_rwlock *lock) {
+    cms_queued self;
+    cms_wait in_all = cms_wait_begin();
+    wait_until_first(&lock->standing_back, &self);
+    cms_wait as_first = cms_wait_begin();
+    while (stays_busy_during_a_nap(lock) &&
+           (cms_waited(&in_all) < CMS_PATIENCE_NS || cms_waited(&as_first) < SHORTEST_SHIFT_NS))
+        continue;
+    leave_queue(&lock->standing_back, &self);
 }

@@ -1,31 +1,38 @@
 /* A fair reader-writer lock for the threads of one process.
  *
- * One word holds a writer flag or a count of readers. A thread takes the lock with one
- * compare-and-swap, and a writer gives it back with a plain store. A thread that cannot get in
- * joins a queue. Running threads may still go first: in strict order, every one of them would have
- * to sleep in its turn, and the queue would never empty. But once the head of the queue has waited
- * a millisecond, it shuts the quick way for everyone, so neither side can starve the other.
+ * One word holds a count of readers, a writer flag, and above them the number of writes so far. A
+ * thread takes the lock with one compare-and-swap, and a writer gives it back with a plain store.
+ * A thread that cannot get in joins a queue. Running threads may still go first: in strict order,
+ * every one of them would have to sleep in its turn, and the queue would never empty. But once the
+ * head of the queue has waited a millisecond, it shuts the quick way for everyone, so neither side
+ * can starve the other.
  *
  * Only the head of the queue watches the word, by polling. That is what lets a release skip the
  * second atomic instruction that waking a sleeper would need, on every add.
+ *
+ * A short read need not take the lock at all. It can glance: note the number of writes, read, and
+ * see that the number is the same. That stores nothing, so readers on many cores never meet.
  */
 #ifndef CMS_RWLOCK_H
 #define CMS_RWLOCK_H
 
-#include "key.h"
-
-#include <pthread.h>
-#include <stdatomic.h>
+#include "threads.h"
 
 typedef enum { CMS_READ, CMS_WRITE } cms_access;
 
-enum { CMS_WRITER = 1 << 30 };
+#define CMS_WRITER (UINT64_C(1) << 31)
+#define CMS_READERS (CMS_WRITER - 1)
 
 typedef struct {
-    atomic_uint holders;
-    atomic_bool overdue; /* the head of the queue has waited long enough */
-    pthread_mutex_t queue_mutex;
+    pthread_mutex_t mutex;
     struct cms_queued *last;
+} cms_queue;
+
+typedef struct {
+    _Atomic uint64_t word;
+    atomic_bool overdue; /* the head of the queue has waited long enough */
+    atomic_uint collisions, writes_at_last_look;
+    cms_queue waiting, standing_back;
 } cms_rwlock;
 
 void cms_rwlock_init(cms_rwlock *lock);
@@ -34,14 +41,26 @@ void cms_rwlock_destroy(cms_rwlock *lock);
 /* Waits in the queue for as long as it takes. */
 void cms_rwlock_wait(cms_rwlock *lock, cms_access access);
 
+/* Threads that do nothing but write would pass the lock, and all that it guards, between their
+ * cores on every call, which takes longer than the call. They do better in shifts.
+ *
+ * So a writer that finds the lock taken reports it. If the answer is true, that has been happening
+ * all the time, and the writer should stand back: sleep while the others keep the lock busy, for
+ * about a millisecond at most, after those who stood back before it. */
+bool cms_rwlock_collided(cms_rwlock *lock);
+void cms_rwlock_stand_back(cms_rwlock *lock);
+
 /* Takes the lock if its holders allow, whoever is queued. */
 CMS_INLINE bool cms_rwlock_claim(cms_rwlock *lock, cms_access access) {
-    unsigned seen = atomic_load_explicit(&lock->holders, memory_order_relaxed);
-    if (access == CMS_WRITE ? seen != 0 : seen == CMS_WRITER)
+    uint64_t seen = atomic_load_explicit(&lock->word, memory_order_relaxed);
+    if (seen & (access == CMS_WRITE ? CMS_WRITER | CMS_READERS : CMS_WRITER))
         return false;
-    return atomic_compare_exchange_strong_explicit(&lock->holders, &seen,
-                                                   access == CMS_WRITE ? CMS_WRITER : seen + 1,
-                                                   memory_order_acquire, memory_order_relaxed);
+    bool taken = atomic_compare_exchange_strong_explicit(
+        &lock->word, &seen, seen + (access == CMS_WRITE ? CMS_WRITER : 1), memory_order_acquire,
+        memory_order_relaxed);
+    if (access == CMS_WRITE) /* so that a glance which sees a write also sees the flag */
+        CMS_FENCE(memory_order_release);
+    return taken;
 }
 
 CMS_INLINE bool cms_rwlock_try(cms_rwlock *lock, cms_access access) {
@@ -50,23 +69,36 @@ CMS_INLINE bool cms_rwlock_try(cms_rwlock *lock, cms_access access) {
 }
 
 CMS_INLINE bool cms_rwlock_seems_free(cms_rwlock *lock) {
-    return atomic_load_explicit(&lock->holders, memory_order_relaxed) == 0;
+    return !(atomic_load_explicit(&lock->word, memory_order_relaxed) & (CMS_WRITER | CMS_READERS));
+}
+
+/* Adding the flag to itself clears it, and carries into the number of writes. */
+CMS_INLINE void cms_rwlock_end_write(cms_rwlock *lock, bool go_on_reading) {
+    uint64_t word = atomic_load_explicit(&lock->word, memory_order_relaxed);
+    atomic_store_explicit(&lock->word, word + CMS_WRITER + go_on_reading, memory_order_release);
 }
 
 CMS_INLINE void cms_rwlock_release(cms_rwlock *lock, cms_access access) {
     if (access == CMS_WRITE)
-        atomic_store_explicit(&lock->holders, 0, memory_order_release);
+        cms_rwlock_end_write(lock, false);
     else
-        atomic_fetch_sub_explicit(&lock->holders, 1, memory_order_release);
+        atomic_fetch_sub_explicit(&lock->word, 1, memory_order_release);
 }
 
-/* Tells the processor that this is a spin loop. */
-CMS_INLINE void cms_relax(void) {
-#if defined(__x86_64__) || defined(__i386__)
-    __builtin_ia32_pause();
-#elif defined(__aarch64__)
-    __asm__ volatile("isb");
-#endif
+/* What is read during a glance may be torn, and means nothing unless its end gives true. */
+typedef uint64_t cms_glance;
+
+CMS_INLINE cms_glance cms_glance_begin(cms_rwlock *lock) {
+    cms_glance glance = atomic_load_explicit(&lock->word, memory_order_acquire);
+    CMS_READS_MAY_RACE(Begin);
+    return glance;
+}
+
+CMS_INLINE bool cms_glance_end(cms_rwlock *lock, cms_glance glance) {
+    CMS_READS_MAY_RACE(End);
+    CMS_FENCE(memory_order_acquire);
+    uint64_t word = atomic_load_explicit(&lock->word, memory_order_relaxed);
+    return !(((word ^ glance) & ~CMS_READERS) | (glance & CMS_WRITER));
 }
 
 #endif

@@ -23,9 +23,13 @@ static void after_fork_in_parent(void) {
     pthread_mutex_unlock(&list_mutex);
 }
 
+/* The stripes were settled. What is in them now is from threads that the child does not have, and
+ * may be half written. */
 static void after_fork_in_child(void) {
-    for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
+    for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next) {
         cms_rwlock_init(&sketch->lock);
+        cms_stripes_free(&sketch->stripes);
+    }
     pthread_mutex_unlock(&list_mutex);
 }
 
@@ -42,6 +46,8 @@ bool cms_sketch_init(cms_sketch *sketch) {
         return false;
     sketch->closed = false;
     cms_rwlock_init(&sketch->lock);
+    sketch->stripes =
+        (cms_stripes){.lock = &sketch->lock, .block = &sketch->block, .hasher = &sketch->hasher};
     pthread_mutex_lock(&list_mutex);
     sketch->previous = NULL;
     sketch->next = first_sketch;
@@ -59,6 +65,7 @@ void cms_sketch_destroy(cms_sketch *sketch) {
         sketch->next->previous = sketch->previous;
     pthread_mutex_unlock(&list_mutex);
     cms_rwlock_destroy(&sketch->lock);
+    cms_stripes_free(&sketch->stripes);
     if (sketch->side_file && !sketch->closed)
         cms_side_file_close(sketch->side_file);
 }
@@ -108,6 +115,22 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
     return status;
 }
 
+static cms_status settle_as_writer(cms_sketch *sketch, cms_access wanted) {
+    cms_stripes_settle(&sketch->stripes);
+    if (wanted == CMS_READ)
+        cms_rwlock_end_write(&sketch->lock, true);
+    return CMS_OK;
+}
+
+cms_status cms_enter_settled(cms_sketch *sketch, cms_access access) {
+    if (access == CMS_READ) {
+        cms_rwlock_release(&sketch->lock, CMS_READ);
+        if (!cms_rwlock_try(&sketch->lock, CMS_WRITE))
+            return CMS_BUSY;
+    }
+    return settle_as_writer(sketch, access);
+}
+
 cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access) {
     for (size_t attempt = 1; attempt <= SPIN_ATTEMPTS; attempt++) {
         cms_status status = cms_enter_now(sketch, access);
@@ -121,7 +144,15 @@ cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access) {
 
 cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access) {
     cms_rwlock_wait(&sketch->lock, access);
-    return sketch->shared ? cms_enter_shared(sketch, access, true) : CMS_OK;
+    if (sketch->shared)
+        return cms_enter_shared(sketch, access, true);
+    if (!cms_stripes_are_pending(&sketch->stripes))
+        return CMS_OK;
+    if (access == CMS_READ) {
+        cms_rwlock_release(&sketch->lock, CMS_READ);
+        cms_rwlock_wait(&sketch->lock, CMS_WRITE);
+    }
+    return settle_as_writer(sketch, access);
 }
 
 cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter) {

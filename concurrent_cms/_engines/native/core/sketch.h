@@ -1,14 +1,15 @@
 /* A block, its hasher and its locks: one process's handle on a sketch.
  *
- * Every call takes the reader-writer lock. A shared sketch then takes the lock in its block too;
+ * A call takes the reader-writer lock. A shared sketch then takes the lock in its block too;
  * there, the outer lock is what keeps `cms_close` from unmapping memory that a thread is using.
+ * Entering settles the stripes, so whoever is inside sees every increment.
  * No thread ever holds two sketches' locks, except one that is forking.
  */
 #ifndef CMS_SKETCH_H
 #define CMS_SKETCH_H
 
 #include "counts.h"
-#include "rwlock.h"
+#include "stripes.h"
 
 typedef enum {
     CMS_OK,
@@ -22,6 +23,7 @@ typedef enum {
 typedef struct cms_sketch {
     bool shared, closed;
     cms_side_file *side_file; /* for a shared file of format version 2 */
+    cms_stripes stripes;
     cms_rwlock lock;
     cms_block block;
     cms_hasher hasher; /* last of what a call reads, since most of its end is unused */
@@ -43,13 +45,16 @@ bool cms_renew_lock(cms_sketch *sketch);
 
 /* The second half of entering, for a thread that has the reader-writer lock. */
 cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait);
+cms_status cms_enter_settled(cms_sketch *sketch, cms_access access);
 
 /* Three ways in, by patience. Only CMS_OK leaves the lock held. `cms_enter_waiting` gives
  * CMS_BUSY now and then while another process holds the lock. */
 CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
     if (!cms_rwlock_try(&sketch->lock, access))
         return CMS_BUSY;
-    return sketch->shared ? cms_enter_shared(sketch, access, false) : CMS_OK;
+    if (sketch->shared)
+        return cms_enter_shared(sketch, access, false);
+    return cms_stripes_are_pending(&sketch->stripes) ? cms_enter_settled(sketch, access) : CMS_OK;
 }
 cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access);
 cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access);
@@ -75,34 +80,61 @@ CMS_INLINE void cms_leave(cms_sketch *sketch, cms_access access) {
     cms_rwlock_release(&sketch->lock, access);
 }
 
-/* A short cut for the commonest calls. A digest goes straight to the counters, and its columns
- * never pass through memory, which saves a quarter of an add. */
-CMS_INLINE bool cms_has_short_cut(const cms_sketch *sketch, cms_access access) {
-    const cms_block *block = &sketch->block;
-    return !sketch->hasher.fnv && !cms_has_window(block) &&
-           (access == CMS_READ || !(block->conservative || block->keep));
+/* Whether a read may do without the lock. A shared block's writers do not count their writes, and
+ * its memory may be unmapped. The caller ends the glance, whatever the answer. */
+CMS_INLINE bool cms_may_glance(cms_sketch *sketch, cms_glance *glance) {
+    *glance = cms_glance_begin(&sketch->lock);
+    return !(*glance & CMS_WRITER) && !sketch->shared && !cms_stripes_are_pending(&sketch->stripes);
 }
 
-/* Adds 1 or only reads, by `access`. False, with nothing done, unless nobody holds the lock. Even a
- * read then takes it as a writer, whose release needs no atomic instruction: 8% of a `count`. */
-CMS_INLINE bool cms_take_short_cut(cms_sketch *sketch, cms_access access, cms_key key,
-                                   uint64_t *estimate) {
-    const cms_rows *rows = &sketch->block.rows;
-    const uint64_t *multipliers = sketch->hasher.row_constants;
+/* A killed process must lose nothing, and only SipHash can be put off and done in bulk. */
+CMS_INLINE bool cms_has_stripes(const cms_sketch *sketch) {
+    return !sketch->shared && !sketch->hasher.fnv;
+}
+
+/* Short cuts for the commonest calls. A digest goes straight to the counters, and its columns
+ * never pass through memory, which saves a quarter of an add. They give false, with nothing done,
+ * if the lock is in use. */
+CMS_INLINE bool cms_has_short_cut(const cms_sketch *sketch, cms_access access) {
+    return !sketch->hasher.fnv && !cms_has_window(&sketch->block) &&
+           (access == CMS_READ || !cms_order_matters(&sketch->block));
+}
+
+CMS_INLINE uint64_t cms_digest_of(const cms_sketch *sketch, cms_key key) {
     uint64_t digest = cms_siphash(sketch->hasher.seed, key.bytes, key.size);
     __asm__ volatile("" : "+r"(digest)); /* or the compiler moves the hashing inside the lock */
+    return digest;
+}
+
+CMS_INLINE bool cms_add_by_short_cut(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
+    const cms_rows *rows = &sketch->block.rows;
+    uint64_t digest = cms_digest_of(sketch, key);
     if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
         return false;
     cms_slice *slice = cms_slice_at(&sketch->block, 0);
-    if (access == CMS_WRITE) {
-        cms_raise_total(slice, 1);
-        cms_note_distinct(&sketch->block, slice, digest);
-        *estimate = rows->ops.increment_digest(rows, cms_table_of(slice), multipliers, digest);
-    } else {
-        *estimate = rows->ops.estimate_digest(rows, cms_table_of(slice), multipliers, digest);
-    }
+    cms_raise_total(slice, 1);
+    cms_note_distinct(&sketch->block, slice, digest);
+    *estimate =
+        rows->ops.increment_digest(rows, cms_table_of(slice), sketch->hasher.row_constants, digest);
     cms_leave(sketch, CMS_WRITE);
     return true;
+}
+
+CMS_INLINE bool cms_count_by_short_cut(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
+    const cms_rows *rows = &sketch->block.rows;
+    const uint8_t *table = cms_table_of(cms_slice_at(&sketch->block, 0));
+    uint64_t digest = cms_digest_of(sketch, key);
+    if (sketch->shared) { /* as a writer, whose release needs no atomic instruction */
+        if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
+            return false;
+        *estimate = rows->ops.estimate_digest(rows, table, sketch->hasher.row_constants, digest);
+        cms_leave(sketch, CMS_WRITE);
+        return true;
+    }
+    cms_glance glance;
+    bool may = cms_may_glance(sketch, &glance);
+    *estimate = rows->ops.estimate_digest(rows, table, sketch->hasher.row_constants, digest);
+    return cms_glance_end(&sketch->lock, glance) && may;
 }
 
 #endif

@@ -10,9 +10,6 @@ enum {
     KEYS_PER_TALLY = 1 << 20, /* far from overflowing a tally's 32 bits */
 };
 
-/* Conservative update and top keys depend on the order of adds. */
-static bool order_matters(const cms_block *block) { return block->conservative || block->keep; }
-
 CMS_INLINE void prefetch_counters(const cms_block *block, const cms_chunk *chunk, size_t i) {
     const cms_rows *rows = &block->rows;
     const uint8_t *table = cms_table_of(cms_newest_slice(block));
@@ -45,10 +42,7 @@ static void note_keys(uint8_t *registers, const cms_chunk *chunk, const uint64_t
 static void add_row_by_row(const cms_block *block, const cms_chunk *chunk, const uint64_t *counts) {
     const cms_rows *rows = &block->rows;
     cms_slice *slice = cms_newest_slice(block);
-    uint64_t total = counts ? 0 : chunk->length;
-    for (size_t i = 0; counts && i < chunk->length; i++)
-        total = cms_saturating_sum(total, counts[i]);
-    cms_begin_adding(block, slice, total);
+    cms_begin_adding(block, slice, cms_sum_of(counts, chunk->length));
     if (block->registers_offset)
         note_keys(cms_registers_of(block, slice), chunk, counts);
     for (size_t row = 0; row < rows->depth; row++)
@@ -62,12 +56,12 @@ static cms_status add_in_turns(cms_sketch *sketch, const cms_batch *batch, cms_c
     while (cms_chunk_next(chunk, sketch, batch)) {
         if (counts.data)
             cms_widen(counts, chunk->start, chunk->length, chunk->counts);
-        if (!order_matters(block))
+        if (!cms_order_matters(block))
             cms_chunk_find_places(chunk, sketch, batch);
         cms_status status = cms_enter(sketch, CMS_WRITE, waiter);
         if (status != CMS_OK)
             return status;
-        (order_matters(block) ? add_in_order : add_row_by_row)(block, chunk,
+        (cms_order_matters(block) ? add_in_order : add_row_by_row)(block, chunk,
                                                                counts.data ? chunk->counts : NULL);
         cms_leave(sketch, CMS_WRITE);
     }
@@ -122,7 +116,7 @@ static cms_status add_by_tally(cms_sketch *sketch, const cms_batch *batch, cms_c
 cms_status cms_add_batch(cms_sketch *sketch, const cms_batch *batch, cms_integers counts,
                          cms_waiter waiter) {
     const cms_rows *rows = &sketch->block.rows;
-    bool worth_a_tally = !counts.data && rows->ops.add_tally && !order_matters(&sketch->block) &&
+    bool worth_a_tally = !counts.data && rows->ops.add_tally && !cms_order_matters(&sketch->block) &&
                          batch->length / 4 >= rows->width &&
                          rows->width <= LARGEST_TALLY / rows->depth;
     cms_chunk chunk;

@@ -7,6 +7,7 @@
 #include <time.h>
 
 enum {
+    CMS_SPINS_BEFORE_NAP = 500,
     CMS_FIRST_NAP_NS = 10000,
     CMS_LONGEST_NAP_NS = 500000,
     CMS_PATIENCE_NS = 1000000, /* until then, a running thread may go first */

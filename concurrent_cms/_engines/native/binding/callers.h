@@ -1,0 +1,30 @@
+/* Without the GIL, every call on an object in a module's global changes its reference count, and
+ * cores fight over that. CPython can leave such an object to the garbage collector instead. It is
+ * then freed late, so that is asked only for one that threads keep calling by turns. */
+#ifndef CMS_CALLERS_H
+#define CMS_CALLERS_H
+
+#include "binding.h"
+
+enum { CHANGES_OF_CALLER = 64 };
+
+/* A lost update does no harm. */
+typedef struct {
+    _Atomic uintptr_t last;
+    atomic_uint changes;
+} Callers;
+
+CMS_INLINE void note_caller(void *object, Callers *callers) {
+#if defined(Py_GIL_DISABLED) && PY_VERSION_HEX >= 0x030E0000
+    if (atomic_load_explicit(&callers->last, memory_order_relaxed) == cms_this_thread() ||
+        atomic_load_explicit(&callers->changes, memory_order_relaxed) >= CHANGES_OF_CALLER)
+        return;
+    atomic_store_explicit(&callers->last, cms_this_thread(), memory_order_relaxed);
+    if (++callers->changes == CHANGES_OF_CALLER)
+        PyUnstable_Object_EnableDeferredRefcount(object);
+#else
+    (void)object, (void)callers;
+#endif
+}
+
+#endif
