@@ -21,7 +21,7 @@ def count_in_threads(live: Sketch, keys: list[str]) -> Sketch:
 
     def produce(share: list[str]) -> None:
         for key in share:
-            live.add(key)
+            live.increment(key)
 
     def collect(snapshot: Sketch) -> None:
         drained.merge(snapshot)
@@ -33,7 +33,7 @@ def count_in_threads(live: Sketch, keys: list[str]) -> Sketch:
         start = time.perf_counter()
         list(producers.map(produce, shares))
         seconds = time.perf_counter() - start
-    print(f"  throughput   {len(keys) / seconds:,.0f} adds a second from {THREADS} threads")
+    print(f"  throughput   {len(keys) / seconds:,.0f} increments a second from {THREADS} threads")
     return drained
 
 

@@ -33,6 +33,8 @@ def _is_exact(options: dict[str, Any]) -> bool:
             key = _KEYS[number % len(_KEYS)]
             sketch.add(key), sketch.count(key), sketch.bounds(key)
             owed += 1 + sketch.try_add(key, 50)
+            if number % 100 == 0:
+                owed += len([sketch.increment(one) for one in _KEYS * 300])
             if number % 50 == 0:
                 sketch.add_many(_KEYS), sketch.add_many(numbers), sketch.count_many(_KEYS)
                 sketch.to_bytes(), sketch.copy(), sketch.top_size and sketch.top()

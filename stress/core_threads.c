@@ -41,7 +41,9 @@ static void add_and_read(long number) {
     cms_key key = {(uint8_t *)&number, sizeof number, (uint8_t *)"", 0};
     uint64_t estimate;
     if (cms_has_short_cut(&sketch, CMS_WRITE))
-        added += cms_take_short_cut(&sketch, CMS_WRITE, key, &estimate);
+        added += cms_add_by_short_cut(&sketch, key, &estimate);
+    if (cms_has_short_cut(&sketch, CMS_READ))
+        cms_count_by_short_cut(&sketch, key, &estimate);
     cms_location location;
     cms_locate(&sketch.hasher, key.bytes, key.size, &location);
     enter(CMS_WRITE);
@@ -51,6 +53,17 @@ static void add_and_read(long number) {
     require(cms_estimate(&sketch.block, &location, false) <= cms_total(&sketch.block),
             "a whole read");
     cms_leave(&sketch, CMS_READ);
+}
+
+/* Enough of them to fill runs, and to earn a table of a stripe's own. */
+static void increment(long most) {
+    for (long number = 0; number < most && cms_has_stripes(&sketch); number++) {
+        cms_key key = {(uint8_t *)&number, sizeof number, (uint8_t *)"", 0};
+        if (cms_stripes_add(&sketch.stripes, &key, 1))
+            added++;
+        else
+            cms_stripes_end_direct(&sketch.stripes, cms_stripes_begin_direct(&sketch.stripes));
+    }
 }
 
 /* Readers run side by side, so none of these may write to the block. */
@@ -122,6 +135,8 @@ static void drain(bool put_back) {
 static void *work(void *unused) {
     for (long round = 0; round < rounds; round++) {
         add_and_read(round % 300);
+        if (round % 50 == 0)
+            increment(round % 200 ? 100 : 5000);
         if (round % 50 == 0)
             read_everything(round % 300);
         if (round % 100 == 0)

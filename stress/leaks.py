@@ -26,6 +26,8 @@ CALLS: dict[str, Call] = {
     "add, bad key": lambda s: s.add((TEXT, BAD)),
     "add, bad count": lambda s: s.add(TEXT, -NUMBER),
     "add, bad keyword": lambda s: s.add(TEXT, weight=BAD),
+    "increment": lambda s: (s.increment(TEXT), s.increment((uuid.NAMESPACE_DNS, NUMBER), NUMBER)),
+    "increment, bad key": lambda s: s.increment((TEXT, BAD)),
     "try_add": lambda s: s.try_add(NUMBER, NUMBER),
     "reads": lambda s: (s.count(NUMBER), TEXT in s, s.bounds(TEXT), s.total_count, s.rate(TEXT)),
     "add_many": lambda s: s.add_many({TEXT: 1, NUMBER: NUMBER}),

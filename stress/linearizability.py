@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from concurrent_cms import CountMinSketch, LockedSketch
+from tests.support import pin
 
 SETTINGS = "native", "locked", "processes", "native-auto", "locked-auto", "processes-auto"
 _KEYS, _LIMIT, _WORKERS, _CALLS = ("a", "b"), 6, 4, 150
-_MIX = ["add"] * 8 + ["try_add"] * 4 + ["count"] * 4 + ["drain", "reset"]
+_MIX = ["add", "increment"] * 4 + ["try_add"] * 4 + ["count"] * 4 + ["drain", "reset"]
+_PADDING = 100  # with few increments between reads, they would go straight to the table
 
 State = tuple[int, int]
 
@@ -38,6 +40,7 @@ def _replay(state: State, call: Call) -> tuple[object, State]:
     fits = raised[call.key] <= _LIMIT
     return {
         "add": (raised[call.key], raised),
+        "increment": (None, raised),
         "try_add": (fits, raised if fits else state),
         "count": (state[call.key], state),
         "drain": ((*state, sum(state)), (0, 0)),
@@ -66,12 +69,16 @@ def is_linearizable(history: list[list[Call]]) -> bool:
 
 def _work(sketch: Any, seed: int, barrier: Any, results: Any) -> None:
     chance, calls = random.Random(seed), []
+    has_stripes = sketch.engine == "native" and not sketch.shared
+    pin(seed)
     barrier.wait()
     for method in chance.choices(_MIX, k=_CALLS):
         key = chance.randrange(2)
         arguments = {"try_add": (_KEYS[key], _LIMIT), "drain": (), "reset": ()}.get(
             method, (_KEYS[key],)
         )
+        for _ in range(_PADDING if has_stripes else 0):
+            sketch.increment("padding")
         began = time.monotonic_ns()
         try:
             result = getattr(sketch, method)(*arguments)
@@ -79,7 +86,7 @@ def _work(sketch: Any, seed: int, barrier: Any, results: Any) -> None:
             result = repr(error)
         ended = time.monotonic_ns()
         if isinstance(result, type(sketch)):
-            result = *result.count_many(_KEYS), result.total_count
+            result = *result.count_many(_KEYS), result.total_count - result["padding"]
         calls.append(Call(method, key, result, began, ended))
     results.put(calls)
 

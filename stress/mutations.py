@@ -28,7 +28,7 @@ def _returning(file: str, line: str, result: str) -> builds.Edit:
 MUTATIONS = {
     "locks": Mutation(
         [
-            _returning("native/core/rwlock.h", "unsigned seen = atomic_load", "true"),
+            _returning("native/core/rwlock.h", "uint64_t seen = atomic_load", "true"),
             _returning("native/core/robust.c", "switch (wait ?", "CMS_ROBUST_TAKEN"),
             _returning("native/core/slots.h", "uint64_t slot = atomic_load", "CMS_ROBUST_TAKEN"),
             ("locked/guard.py", "handle = self._acquire(writing,", "return operation(*args)  # ("),
@@ -44,6 +44,24 @@ MUTATIONS = {
             ("limiting/test_limiter.py", "processes"),
             ("limiting/test_limiter.py", "threads and locked"),
         ],
+    ),
+    "the stripes' locks": Mutation(
+        [
+            _returning(
+                "native/core/stripes.h", "unsigned state = CMS_STRIPE_FREE;", "CMS_STRIPE_FREE"
+            )
+        ],
+        [("concurrency/test_stripes.py", "one_threads")],
+        shows_here=not HAS_GIL,
+    ),
+    "the emptying of stripes": Mutation(
+        [_returning("native/core/stripes.c", "uint64_t held = 0, keys = 0;", "")],
+        [("counting/test_increment.py", "reader and native"), ("concurrency/test_stripes.py", "")],
+    ),
+    "a glance's second look": Mutation(
+        [_returning("native/core/rwlock.h", "return !(((word ^ glance)", "true")],
+        [("concurrency/test_stripes.py", "no_half")],
+        shows_here=not HAS_GIL,
     ),
     "a new slot after a fork": Mutation(
         [("native/core/slots.c", "file->slot = 0;", ";")],

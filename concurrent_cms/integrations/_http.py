@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api import internal
+from .._api.count_min_sketch import CountMinSketch
 from .._api.rate_limiter import RateLimiter
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision
@@ -99,9 +100,16 @@ class Counting(_Middleware[App, Request]):
         self._set_app_and_key(app, key, trusted_proxies, None)
         if not hasattr(sketch, "try_add"):
             raise wrong_type("sketch", "a sketch", sketch)
+        # A subclass or a stand-in may have its own `add`, and expects it to be called.
+        self._count: Callable[[object], None] = (
+            sketch.increment if type(sketch) is CountMinSketch else self._add
+        )
         self._sketch, self._steps = sketch, internal.window_steps_of(sketch)
         # A counter stops at `max_count`, so a higher limit would never be reached.
         self._limit = None if limit is None else as_integer(limit, "limit", 0, sketch.max_count)
+
+    def _add(self, key: object) -> None:
+        self._sketch.add(key)
 
     def _refusal_headers(self, key: object) -> Headers:
         window, slices = self._sketch.window, self._sketch.slices

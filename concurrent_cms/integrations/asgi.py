@@ -91,7 +91,7 @@ class CountingMiddleware(_http.Counting[App, Scope]):
         if key is None:
             pass
         elif self._limit is None:
-            self._sketch.add(key)
+            self._count(key)
         elif not self._sketch.try_add(key, self._limit):
             return await _refuse(scope, send, self._refusal_headers(key))
         await self._app(scope, receive, send)

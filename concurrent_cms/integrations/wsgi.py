@@ -62,7 +62,7 @@ class CountingMiddleware(_http.Counting[WSGIApplication, WSGIEnvironment]):
         if key is None:
             pass
         elif self._limit is None:
-            self._sketch.add(key)
+            self._count(key)
         elif not self._sketch.try_add(key, self._limit):
             return _refuse(environ, start_response, self._refusal_headers(key))
         return self._app(environ, start_response)

@@ -1,58 +1,39 @@
 """Measures the library beside its peers, and prints Markdown tables. Needs the bench extra."""
 
 import argparse
-from collections.abc import Callable
+import importlib
 from pathlib import Path
 
 from .. import streams
-from . import (
-    accuracy,
-    batches,
-    calls,
-    columns,
-    command,
-    limiters,
-    plots,
-    processes,
-    release,
-    threads,
-    upkeep,
-    web,
-)
+from . import plots
+from .contenders import IS_FREE_THREADED
 
-_SPEED: list[Callable[[], None]] = [
-    calls.single,
-    calls.auto,
-    calls.kinds_of_key,
-    calls.options,
-    batches.batches,
-    batches.auto_batches,
-    batches.saved_sizes,
-    batches.scale,
-    batches.memory,
-    threads.throughput,
-    threads.scraper,
-    threads.parallel_batches,
-    threads.latency,
-    processes.processes,
-    web.middleware,
-    limiters.rate_limits,
-    limiters.storages,
-    limiters.flood,
-    upkeep.upkeep,
-    release.release,
-    command.tally,
-    command.tally_memory,
-    columns.columns,
-]
+# Each is a module and a function in it. They are imported late: not every Python has each peer.
+_WITH_THE_GIL = """
+    calls.single calls.increments calls.auto calls.kinds_of_key calls.options
+    batches.batches batches.auto_batches batches.saved_sizes batches.scale batches.memory
+    threads.parallel_batches threads.latency processes.processes web.middleware
+    limiters.rate_limits limiters.storages limiters.flood upkeep.upkeep release.release
+    command.tally command.tally_memory columns.columns accuracy.accuracy
+"""
+_WITHOUT = """
+    calls.increments cores.two_cores cores.readers cores.contention cores.many_threads
+    cores.more_cores
+"""
+
+
+def _modules_by_section(listed: str) -> dict[str, str]:
+    return {name.split(".")[1]: name.split(".")[0] for name in listed.split()}
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in _SPEED}
-    names = [*sections, "accuracy"]
+    names = _modules_by_section(_WITH_THE_GIL + _WITHOUT)
     parser = argparse.ArgumentParser(prog="python -m stress.benchmark", description=__doc__)
     parser.add_argument(
-        "sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(names)} (default: all)"
+        "sections",
+        nargs="*",
+        metavar="SECTION",
+        help=f"any of {', '.join(names)} (default: all that suit this Python)",
     )
     parser.add_argument(
         "--trace", action="append", default=[], metavar="PATH", help="for accuracy; may be repeated"
@@ -66,9 +47,13 @@ def main() -> None:
     except argparse.ArgumentTypeError as error:
         parser.error(str(error))
     plots.folder = options.plots
-    sections["accuracy"] = lambda: accuracy.accuracy(traces or {"Zipf": streams.zipf(300_000)})
-    for name in options.sections or names:
-        sections[name]()
+    usual = _modules_by_section(_WITHOUT if IS_FREE_THREADED else _WITH_THE_GIL)
+    for name in options.sections or usual:
+        section = getattr(importlib.import_module(f".{names[name]}", __package__), name)
+        if names[name] == "accuracy":
+            section(traces or {"Zipf": streams.zipf(300_000)})
+        else:
+            section()
 
 
 if __name__ == "__main__":

@@ -10,7 +10,19 @@ from concurrent_cms import CountMinSketch
 from tests.support import fork, succeeds
 
 from ..streams import zipf
-from .contenders import AT_DEPTH_3, CONTENDERS, DEPTH, IS_FREE_THREADED, OPTIONS, OURS, WIDTH, Contender, in_use, ours, peer
+from .contenders import (
+    AT_DEPTH_3,
+    CONTENDERS,
+    DEPTH,
+    IS_FREE_THREADED,
+    OPTIONS,
+    OURS,
+    WIDTH,
+    Contender,
+    in_use,
+    ours,
+    peer,
+)
 from .timing import ROUNDS, compare, looping, race, ratio, table
 
 KEYS = 100_000
@@ -60,7 +72,9 @@ def increments() -> None:
         with tempfile.TemporaryDirectory() as folder:
             jobs = {
                 title: looping(
-                    CountMinSketch(shared=f"{folder}/{title}") if options is None else in_use(**options),
+                    CountMinSketch(shared=f"{folder}/{title}")
+                    if options is None
+                    else in_use(**options),
                     statement,
                     keys,
                 )

@@ -135,7 +135,7 @@ def _concurrent_dict() -> Any:
     return counters
 
 
-# datasketches and heavykeeper do not install on a free-threaded Python, and bounter turns its GIL on.
+# datasketches and heavykeeper do not install without the GIL, and bounter turns it on.
 ACROSS_THREADS = {
     "Counter under a lock": CONTENDERS["Counter under a lock"],
     "prometheus_client": Contender(_labelled_counter, "sketch.labels(key).inc()", share=5),

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from concurrent_cms import CountMinSketch, RateLimiter
+from concurrent_cms import RateLimiter
 from tests.support import in_threads, repeating
 
 from ..streams import zipf
@@ -160,3 +160,34 @@ def many_threads() -> None:
         rows.append((name, *rates[name], f"{ratio(times[2], times[64]):.0%}"))
     table(["Million calls a second, by threads", *map(str, THREAD_COUNTS), "64 ÷ 2"], rows)
     plots.threads(THREAD_COUNTS, rates, os.cpu_count())
+
+
+def _time_of(call: Callable[[], object]) -> int:
+    start = time.perf_counter_ns()
+    call()
+    return time.perf_counter_ns() - start
+
+
+def _under_the_lock(make: Make, keeps_order: bool) -> tuple[str, Callable[[int], float]]:
+    """What must be done under the sketch's lock, and from that the gain on so many cores."""
+    sketch, spans = make(), []
+    for _ in range(51):
+        if keeps_order:  # every key is swept in there; a read does that to a part of a run
+            whole = _time_of(looping(sketch, _INCREMENT, _KEYS).run) / len(_KEYS)
+            sketch.count(""), looping(sketch, _INCREMENT, _KEYS[:500]).run()
+            spans.append(_time_of(lambda: sketch.total_count) / 500 / whole)
+        else:  # no key is, but a read folds in each core's table while the cores wait
+            crowd(lambda: sketch, _INCREMENT, 2, 2).run()
+            spans.append(_time_of(lambda: sketch.total_count) / 2)
+    span = statistics.median(spans)
+    if keeps_order:
+        return f"{span:.0%} of an increment", lambda cores: min(cores, 1 / span)
+    return f"{span / 1000:.0f} µs a core, at a read", lambda n: n * (1 - 10 * n * span / 1e9)
+
+
+def more_cores() -> None:
+    rows = []
+    for name, options in OPTIONS.items():
+        share, gain = _under_the_lock(_SKETCHES[name], bool({"top", "conservative"} & set(options)))
+        rows.append((name, share, float(gain(16)), float(gain(64))))
+    table(["With ten reads a second", "Under the lock", "At most, 16 cores", "64 cores"], rows)

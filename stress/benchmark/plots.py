@@ -12,8 +12,8 @@ def _lines(
     axes: Any, xs: Sequence[int], labels: list[str], series: Mapping[str, list[float]]
 ) -> None:
     # Hollow markers of different shapes keep lines that coincide apart.
-    for (name, ys), marker in zip(series.items(), itertools.cycle("osD^vx+*")):
-        ours = name in ("CountMinSketch", "RateLimiter")
+    for (name, ys), marker in zip(series.items(), itertools.cycle("osD^vx+*<>")):
+        ours = name in ("CountMinSketch", "CountMinSketch.increment", "RateLimiter")
         style = (
             {"color": "black", "linewidth": 2.2} if ours else {"linewidth": 1, "linestyle": "--"}
         )
@@ -38,14 +38,14 @@ def _save(figure: Any, file: Path) -> None:
     figure.savefig(file, dpi=100, metadata={"Software": None})
 
 
-def threads(counts: Sequence[int], rates: Mapping[str, list[float]]) -> None:
+def threads(counts: Sequence[int], rates: Mapping[str, list[float]], cores: int | None) -> None:
     if folder:
         figure, (axes,) = _figure(1, 8)
         _lines(axes, counts, list(map(str, counts)), rates)
         axes.set(
-            xlabel="Threads",
+            xlabel=f"Threads, on {cores} cores",
             ylabel="Million calls a second, all threads",
-            title="Throughput: higher is better",
+            title="With the GIL off: higher is better",
         )
         _save(figure, folder / "threads.png")
 

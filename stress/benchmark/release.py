@@ -31,20 +31,26 @@ _OPTIONS: list[dict[str, Any]] = [
 ]
 
 
+@functools.cache  # both get the same objects, since where those lie in memory shows
+def _kinds_of_key() -> dict[str, list[Any]]:
+    keys = zipf(50_000)
+    return {
+        "addresses": keys,
+        "200 bytes": list(map(functools.cache(lambda key: key.rjust(200, "/")), keys)),
+        "tuples": [(key, "/login") for key in keys],
+    }
+
+
 def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     library = importlib.import_module(package)
-    make, keys, numbers = library.CountMinSketch, zipf(50_000), integers(1_000_000)
+    make, keys, numbers = library.CountMinSketch, _kinds_of_key()["addresses"], integers(1_000_000)
 
     def used(**options: Any) -> Any:
         sketch = make(**options)
         sketch.add_many(keys * 20)
         return sketch
 
-    for kind, these in (
-        ("addresses", keys),
-        ("200 bytes", list(map(functools.cache(lambda key: key.rjust(200, "/")), keys))),
-        ("tuples", [(key, "/login") for key in keys]),
-    ):
+    for kind, these in _kinds_of_key().items():
         yield f"add, {kind}", looping(used(), _ADD, these)
         yield f"count, {kind}", looping(used(), _COUNT, these)
     for options in _OPTIONS:

@@ -17,12 +17,18 @@ pytestmark = pytest.mark.usefixtures("eager_switching")
 def check_whole_and_usable(sketch):
     total = sketch.total_count
     assert sketch[7] == total
-    assert sketch.add(7) == total + 1
+    sketch.increment(7)
+    assert sketch.add(7) == total + 2
 
 
 def under_load(sketch):
     batch = array("q", [7]) * 5000
-    return repeating(lambda: sketch.add_many(batch), lambda: sketch.add(7), lambda: sketch[7])
+    return repeating(
+        lambda: sketch.add_many(batch),
+        lambda: sketch.add(7),
+        lambda: [sketch.increment(7) for _ in range(300)],
+        lambda: sketch[7],
+    )
 
 
 @pytest.mark.unsanitized
@@ -30,6 +36,21 @@ def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
     sketch = Sketch(conservative=True)
     with under_load(sketch):
         assert all(succeeds(fork(check_whole_and_usable, sketch)) for _ in range(30))
+
+
+@pytest.mark.unsanitized
+def test_a_child_has_every_increment_that_had_returned():
+    sketch, returned = CountMinSketch(), [0, 0]
+
+    def count(number):
+        sketch.increment(7)
+        returned[number] += 1
+
+    def check():
+        assert 0 <= sketch[7] - sum(returned) <= 2
+
+    with repeating(lambda: count(0), lambda: count(1)):
+        assert all(succeeds(fork(check)) for _ in range(30))
 
 
 @pytest.mark.unsanitized
@@ -69,7 +90,7 @@ def test_a_fork_inside_an_exclusive_block_keeps_it():
     def leave_and_use():
         check_whole_and_usable(sketch)
         block.__exit__(None, None, None)
-        assert in_threads(1, lambda _: sketch.add(7)) == [2]
+        assert in_threads(1, lambda _: sketch.add(7)) == [3]
 
     assert succeeds(fork(leave_and_use))
     block.__exit__(None, None, None)

@@ -10,7 +10,8 @@ from ..support import repeating, run_python
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 3600, "top": 3}], ids=str)
-def test_adds_from_a_signal_handler_count(Sketch, options):
+@pytest.mark.parametrize("method", ["add", "increment"])
+def test_adds_from_a_signal_handler_count(Sketch, options, method):
     source = f"""
         import signal, threading
         from concurrent_cms import {Sketch.__name__} as Sketch
@@ -18,7 +19,7 @@ def test_adds_from_a_signal_handler_count(Sketch, options):
         sketch, signals, adds = Sketch(**{options}), [], 0
 
         def handler(*_):
-            sketch.add("signal")
+            sketch.{method}("signal")
             signals.append(None)
             signal.setitimer(signal.ITIMER_REAL, 1e-4 * (len(signals) < 1000))
 
@@ -30,7 +31,8 @@ def test_adds_from_a_signal_handler_count(Sketch, options):
         signal.signal(signal.SIGALRM, handler)
         handler()
         while len(signals) < 1000:
-            adds += 1
+            adds += 21
+            [sketch.{method}("main") for _ in range(20)]
             assert sketch.add("main") == sketch["main"] == adds
         assert sketch["signal"] == 1000
     """
@@ -49,6 +51,7 @@ def test_the_native_lock_survives_exceptions_from_a_signal_handler():
                 signal.setitimer(signal.ITIMER_REAL, 1e-4)
                 while True:
                     sketch.add("a"), sketch.add_many(["a"] * 3000), sketch.halve()
+                    [sketch.increment("a") for _ in range(600)]
             except KeyboardInterrupt:
                 assert sketch["a"] == sketch.total_count
         print("done")
@@ -125,7 +128,7 @@ def test_adds_from_finalizers_and_gc_callbacks_count(Sketch):
             self.me = self
 
         def __del__(self):
-            sketch.add("finalizer")
+            sketch.increment("finalizer")
 
     def callback(phase, _):
         phases.append(phase)
@@ -157,7 +160,8 @@ def test_daemon_threads_may_be_counting_at_exit(Sketch):
             while True:
                 job()
 
-        for job in lambda: sketch.add((1, "a")), lambda: sketch.add_many(numbers), sketch.drain:
+        adds = lambda: sketch.add((1, "a")), lambda: sketch.increment("a")
+        for job in *adds, lambda: sketch.add_many(numbers), sketch.drain:
             threading.Thread(target=forever, args=[job], daemon=True).start()
         time.sleep(0.05)
     """

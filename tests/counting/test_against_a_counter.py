@@ -58,6 +58,12 @@ class BothEngines(RuleBasedStateMachine):
         assert self.on_both(lambda s: s.add(key)) == self.on_both(lambda s: s.count(key))
         self.truth[key] += 1
 
+    @rule(batch=st.lists(st.tuples(keys, counts)) | st.just([(n % 61, 1) for n in range(600)]))
+    def increment(self, batch):
+        for key, count in batch:
+            self.on_both(lambda s: s.increment(key, count))  # noqa: B023
+            self.truth[key] += count
+
     @rule(key=keys, limit=st.integers(0, 300), count=counts)
     def try_add(self, key, limit, count):
         fits = self.sketches[0][key] + count <= limit

@@ -56,6 +56,16 @@ def test_hosts_that_split_a_stream_end_with_one_table(host, options):
         assert sketch.copy().to_bytes() == whole.to_bytes()
 
 
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_increments_are_read_here_at_once_and_sent_once(host, is_shared, path):
+    sketch, other = host(shared=path if is_shared else None), host()
+    with repeating(sketch.sync):
+        in_threads(4, lambda _: [sketch.increment("a") for _ in range(20_000)])
+        assert sketch["a"] == 80_000
+    sketch.sync(), other.sync()
+    assert other["a"] == other.total_count == 80_000
+
+
 def test_the_thread_syncs_and_close_flushes(host):
     reader = host(interval=0.005)
     with host() as writer:

@@ -1,7 +1,5 @@
 #include "access.h"
 
-#include "../core/window.h"
-
 #include <time.h>
 
 /* Below this, the work takes less time than getting the GIL back from a busy thread would. */
@@ -83,10 +81,7 @@ static bool read_position(Core *self, double *position) {
         Py_DECREF(reading);
         return !PyErr_Occurred();
     }
-    /* Not the coarse clock: it lags, and an event stamped early would expire early. */
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    *position = ((double)now.tv_sec + (double)now.tv_nsec * 1e-9) / self->slice_seconds;
+    *position = seconds_on(CLOCK_REALTIME) / self->slice_seconds;
     return true;
 }
 

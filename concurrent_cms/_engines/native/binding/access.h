@@ -12,6 +12,8 @@
 
 #include "binding.h"
 
+#include "../core/window.h"
+
 /* One turn at the lock. */
 typedef struct {
     cms_access access;
@@ -39,10 +41,32 @@ CMS_INLINE bool file_check_is_due(Core *self) {
            time(NULL) != atomic_load_explicit(&self->file_checked, memory_order_relaxed);
 }
 
+CMS_INLINE double seconds_on(clockid_t clock) {
+    struct timespec now;
+    clock_gettime(clock, &now);
+    return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
+}
+
+/* The coarse clock is read in a quarter of the time. It lags by some milliseconds, and an event
+ * stamped early would expire early; so it is believed only well inside the slice. */
+CMS_INLINE bool is_surely_in_settled_slice(Core *self) {
+#ifdef CLOCK_REALTIME_COARSE
+    const double most_lag = 0.1;
+    if (self->has_own_clock)
+        return false;
+    int64_t tick = (int64_t)atomic_load(&self->settled_tick) - CMS_TICK_OF_EPOCH;
+    double into = seconds_on(CLOCK_REALTIME_COARSE) - (double)tick * self->slice_seconds;
+    return into > 0 && into < self->slice_seconds - most_lag;
+#else
+    return (void)self, false;
+#endif
+}
+
 /* Comes before every use of the counts. May run the user's clock. */
 CMS_INLINE bool bring_up_to(Core *self, Moment *moment) {
     return (!file_check_is_due(self) || check_file(self)) &&
-           (!cms_has_window(&self->sketch.block) || keep_time(self, moment));
+           (!cms_has_window(&self->sketch.block) || (!moment && is_surely_in_settled_slice(self)) ||
+            keep_time(self, moment));
 }
 
 CMS_INLINE bool bring_up_to_date(Core *self) { return bring_up_to(self, NULL); }

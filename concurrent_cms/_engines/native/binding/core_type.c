@@ -73,7 +73,9 @@ static PyObject *core_close(Core *self, PyObject *Py_UNUSED(nothing)) {
     Py_RETURN_NONE;
 }
 
-static void read_total(const cms_block *block, void *total) { *(uint64_t *)total = cms_total(block); }
+static void read_total(const cms_block *block, void *total) {
+    *(uint64_t *)total = cms_total(block);
+}
 
 static PyObject *core_total(Core *self, PyObject *Py_UNUSED(nothing)) {
     uint64_t total;

@@ -17,7 +17,7 @@ static PyObject *fail_unbound(void) {
 #define FORWARD(step)                                                                              \
     static PyObject *sketch_##step(KeyMethods *self, PyObject *const *args, Py_ssize_t nargs,      \
                                    PyObject *names) {                                              \
-        note_caller(self, &self->callers); \
+        note_caller(self, &self->callers);                                                         \
         Core *core = atomic_load_explicit(&self->core, memory_order_acquire);                      \
         return core ? core_##step(core, args, nargs, names) : fail_unbound();                      \
     }

@@ -69,7 +69,8 @@ CMS_OUT_OF_LINE bool add_directly(Core *self, cms_key key, uint64_t count) {
     cms_sketch *sketch = &self->sketch;
     unsigned spell = cms_stripes_begin_direct(&sketch->stripes);
     uint64_t estimate;
-    if (!(count == 1 && self->short_cut[CMS_WRITE] && cms_add_by_short_cut(sketch, key, &estimate))) {
+    if (!(count == 1 && self->short_cut[CMS_WRITE] &&
+          cms_add_by_short_cut(sketch, key, &estimate))) {
         cms_location location;
         cms_locate(&sketch->hasher, key.bytes, key.size, &location);
         Turn turn = {CMS_WRITE, NULL};
@@ -84,10 +85,9 @@ CMS_OUT_OF_LINE bool add_directly(Core *self, cms_key key, uint64_t count) {
 }
 
 CMS_INLINE bool increment(Core *self, cms_key key, uint64_t count) {
-    return bring_up_to_date(self) &&
-           ((count && cms_has_stripes(&self->sketch) &&
-             cms_stripes_add(&self->sketch.stripes, &key, count)) ||
-            add_directly(self, key, count));
+    return bring_up_to_date(self) && ((count && cms_has_stripes(&self->sketch) &&
+                                       cms_stripes_add(&self->sketch.stripes, &key, count)) ||
+                                      add_directly(self, key, count));
 }
 
 CMS_OUT_OF_LINE bool increment_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
@@ -168,7 +168,8 @@ CMS_OUT_OF_LINE PyObject *count_in_full(Core *self, PyObject *const *args, Py_ss
     static const Signature signature = {"count", 1, 1, {"key"}};
     PyObject *key = NULL;
     Lookup lookup;
-    if (!match_arguments(&signature, args, nargs, names, &key) || !look_up(self, key, &lookup, false))
+    if (!match_arguments(&signature, args, nargs, names, &key) ||
+        !look_up(self, key, &lookup, false))
         return NULL;
     return as_int(lookup.estimate);
 }

@@ -52,7 +52,7 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     cms_hit hit = {.cost = 1, .limit = self->limit};
     cms_decision decision;
     if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) || !check_crowding(self) ||
-        !judge(core, self->refused, values[0], hit, true, &decision))
+        !judge(core, self->refused, values[0], hit, &decision))
         return NULL;
     return answer(self, core, &decision);
 }

@@ -84,17 +84,36 @@ static bool add_refusal(Core *self, Core *refused, PyObject *key, Subject *subje
     return true;
 }
 
-bool judge(Core *self, Core *refused, PyObject *key, cms_hit hit, bool charging,
-           cms_decision *decision) {
+typedef struct {
+    Subject subject;
+    cms_hit hit;
+    cms_decision *decision;
+} Question;
+
+static void read_decision(const cms_block *block, void *context) {
+    Question *question = context;
+    *question->decision = cms_decide(block, &question->subject.location, NULL, question->hit);
+}
+
+static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
+    Question question;
+    Moment moment;
+    if (!locate(self, key, &question.subject, &moment))
+        return false;
+    question.hit = (cms_hit){hit.limit, hit.cost, moment.position, moment.lead};
+    question.decision = decision;
+    return read_counts(self, read_decision, &question);
+}
+
+bool judge(Core *self, Core *refused, PyObject *key, cms_hit hit, cms_decision *decision) {
     Subject subject;
     Moment moment;
-    Turn turn = {charging ? CMS_WRITE : CMS_READ, NULL};
+    Turn turn = {CMS_WRITE, NULL};
     if (!begin_at(self, key, &subject, &turn, &moment))
         return false;
     hit.position = moment.position;
     hit.lead = moment.lead;
-    *decision = cms_decide(&self->sketch.block, &subject.location,
-                           charging ? &subject.encoded.key : NULL, hit);
+    *decision = cms_decide(&self->sketch.block, &subject.location, &subject.encoded.key, hit);
     leave(self, &turn);
     bool done = decision->allowed || !refused || add_refusal(self, refused, key, &subject, moment);
     release_key(&subject.encoded);
@@ -128,7 +147,8 @@ PyObject *core_hit(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     cms_decision decision;
     if (!check_call(self, nargs, 4) || !as_count(self, args[1], "cost", &hit.cost) ||
         !as_count(self, args[2], "limit", &hit.limit) ||
-        !judge(self, NULL, args[0], hit, args[3] == Py_True, &decision))
+        !(args[3] == Py_True ? judge(self, NULL, args[0], hit, &decision)
+                             : peek(self, args[0], hit, &decision)))
         return NULL;
     return as_decision(self, &decision, args[2], NULL);
 }

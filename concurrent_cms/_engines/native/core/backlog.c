@@ -80,6 +80,20 @@ void cms_backlog_add_to(cms_backlog *backlog, const cms_hasher *hasher, const cm
     cms_backlog_init(backlog, block);
 }
 
+/* Adds that keep their order would wait for each line in turn, most often from another core. */
+static void prefetch_run(const cms_block *block, const cms_hasher *hasher, const uint64_t *digests,
+                         size_t length) {
+    const cms_rows *rows = &block->rows;
+    const uint8_t *row = cms_table_of(cms_newest_slice(block));
+    _Alignas(CMS_CACHE_LINE) uint32_t columns[CMS_BACKLOG_RUN];
+    for (size_t r = 0; r < rows->depth; r++, row += rows->row_size) {
+        cms_vector_path_at(0)->columns(digests, length, hasher->row_constants[r], rows->width,
+                                       columns);
+        for (size_t i = 0; i < length; i++)
+            __builtin_prefetch(row + columns[i] * rows->ops.counter_size, 1);
+    }
+}
+
 void cms_backlog_add_to_newest(cms_backlog *backlog, const cms_hasher *hasher,
                                const cms_block *block) {
     if (backlog->length == 0)
@@ -91,6 +105,9 @@ void cms_backlog_add_to_newest(cms_backlog *backlog, const cms_hasher *hasher,
     }
     const uint8_t *labels = labels_of(backlog);
     for (size_t i = 0; i < backlog->length; i++) {
+        if (i % CMS_BACKLOG_RUN == 0)
+            prefetch_run(block, hasher, backlog->digests + i,
+                         cms_min(backlog->length - i, CMS_BACKLOG_RUN));
         cms_location location;
         cms_locate_digest(hasher, backlog->digests[i], &location);
         cms_key key = backlog->has_labels ? next_label(&labels) : (cms_key){0};

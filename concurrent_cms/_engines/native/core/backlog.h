@@ -33,7 +33,7 @@ void cms_backlog_init(cms_backlog *backlog, const cms_block *block);
 /* Whether a key of any size could be appended, once the last run is hashed. */
 bool cms_backlog_has_room(const cms_backlog *backlog);
 
-/* Returns whether the labels now take up half of their room. */
+/* Returns whether the labels now take up most of their room. */
 bool cms_backlog_keep_label(cms_backlog *backlog, const cms_key *key);
 
 /* True when the run is over, and must be hashed before any more is appended. */

@@ -85,7 +85,7 @@ CMS_OUT_OF_LINE uint64_t raised_by_folding(uint64_t word, size_t place, uint64_t
 }
 
 /* Returns the counter's new value. */
-CMS_INLINE uint64_t raise_counter(uint64_t *at, size_t place, uint64_t count, bool by_maximum) {
+CMS_INLINE uint64_t raise_counter(uint64_t *at, size_t place, uint64_t count) {
     uint64_t word = *at, largest = LARGEST[level_of(word)];
     unsigned shift = SHIFTS[place][level_of(word)];
     uint64_t counter = word >> shift & largest;
@@ -93,7 +93,7 @@ CMS_INLINE uint64_t raise_counter(uint64_t *at, size_t place, uint64_t count, bo
         cms_store_whole(at, word + (count << shift));
         return counter + count;
     }
-    word = raised_by_folding(word, place, count, by_maximum);
+    word = raised_by_folding(word, place, count, false);
     cms_store_whole(at, word);
     return counter_at(word, place);
 }
@@ -139,7 +139,7 @@ static uint64_t estimate(const cms_rows *rows, const void *table, const cms_loca
 }
 
 static uint64_t add(const cms_rows *rows, void *table, const cms_location *key, uint64_t count) {
-    LEAST_OVER_ROWS(key->digest, key->columns[r], raise_counter(word, place, count, false));
+    LEAST_OVER_ROWS(key->digest, key->columns[r], raise_counter(word, place, count));
 }
 
 static uint64_t add_conservative(const cms_rows *rows, void *table, const cms_location *key,
@@ -155,12 +155,15 @@ static uint64_t add_conservative(const cms_rows *rows, void *table, const cms_lo
         least = lesser(least, counters[r]);
     }
     uint64_t target = lesser(least + lesser(count, FULL), FULL);
-    least = FULL;
     for (size_t r = 0; r < depth; r++) {
-        uint64_t shortfall = target - lesser(target, counters[r]);
-        least = lesser(least, raise_counter(words[r], places[r], shortfall, true));
+        uint64_t word = *words[r], shortfall = target - lesser(target, counters[r]);
+        if (__builtin_expect(target <= LARGEST[level_of(word)], 1))
+            word += shortfall * ONES[places[r] * LEVELS + level_of(word)];
+        else
+            word = raised_by_folding(word, places[r], shortfall, true);
+        cms_store_whole(words[r], word);
     }
-    return least;
+    return target;
 }
 
 static uint64_t estimate_digest(const cms_rows *rows, const void *table,
@@ -173,7 +176,7 @@ static uint64_t increment_digest(const cms_rows *rows, void *table, const uint64
                                  uint64_t digest) {
     const uint32_t width = rows->width;
     LEAST_OVER_ROWS(digest, cms_column(digest, multipliers[r], width),
-                    raise_counter(word, place, 1, false));
+                    raise_counter(word, place, 1));
 }
 
 /* Where a key lies in any table of a ring. */
@@ -262,7 +265,7 @@ static void add_along(void *row, cms_cells cells, const uint64_t *counts, size_t
     if (!counts)
         increment_along(row, cells, keys);
     for (size_t i = 0; counts && i < keys; i++)
-        raise_counter((uint64_t *)row + cells.columns[i], cells.places[i], counts[i], false);
+        raise_counter((uint64_t *)row + cells.columns[i], cells.places[i], counts[i]);
 }
 
 static void lower_along(const void *row, const void *other, cms_cells cells, uint64_t *estimates,

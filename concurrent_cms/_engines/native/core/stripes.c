@@ -14,7 +14,7 @@ enum {
     DIRECT_SPELL = 256,
     LARGEST_OWN_TABLE = 4 << 20,
     /* Each sweep brings the table over from another core, so such sweeps are long and few. */
-    KEYS_WORTH_THE_TABLE = CMS_BACKLOG_KEYS / 2,
+    KEYS_WORTH_THE_TABLE = CMS_BACKLOG_KEYS / 4,
 };
 
 /* Twice the cores, so that a thread soon finds one that is idle. */

@@ -61,8 +61,8 @@ static cms_status add_in_turns(cms_sketch *sketch, const cms_batch *batch, cms_c
         cms_status status = cms_enter(sketch, CMS_WRITE, waiter);
         if (status != CMS_OK)
             return status;
-        (cms_order_matters(block) ? add_in_order : add_row_by_row)(block, chunk,
-                                                               counts.data ? chunk->counts : NULL);
+        (cms_order_matters(block) ? add_in_order : add_row_by_row)(
+            block, chunk, counts.data ? chunk->counts : NULL);
         cms_leave(sketch, CMS_WRITE);
     }
     return CMS_OK;
@@ -116,8 +116,8 @@ static cms_status add_by_tally(cms_sketch *sketch, const cms_batch *batch, cms_c
 cms_status cms_add_batch(cms_sketch *sketch, const cms_batch *batch, cms_integers counts,
                          cms_waiter waiter) {
     const cms_rows *rows = &sketch->block.rows;
-    bool worth_a_tally = !counts.data && rows->ops.add_tally && !cms_order_matters(&sketch->block) &&
-                         batch->length / 4 >= rows->width &&
+    bool worth_a_tally = !counts.data && rows->ops.add_tally &&
+                         !cms_order_matters(&sketch->block) && batch->length / 4 >= rows->width &&
                          rows->width <= LARGEST_TALLY / rows->depth;
     cms_chunk chunk;
     if (!cms_chunk_init(&chunk, sketch, cms_min(batch->length, KEYS_PER_TURN)))

@@ -1,0 +1,103 @@
+"""Increments from many threads at once."""
+
+import _thread
+import os
+import queue
+import sys
+import threading
+from collections import Counter
+
+import pytest
+
+from concurrent_cms import CountMinSketch, SketchError
+
+from ..support import in_threads, repeating, resident_bytes, zipf
+
+pytestmark = pytest.mark.usefixtures("eager_switching")
+
+
+@pytest.mark.parametrize("bits", [8, 64, "auto"])
+@pytest.mark.parametrize("reading", [False, True])
+def test_where_order_does_not_matter_the_table_is_one_threads(bits, reading):
+    keys = zipf(50_000, 5000)
+    sketch, expected = (CountMinSketch(0.01, counter_bits=bits, distinct=True) for _ in range(2))
+    expected.add_many(keys * 8)
+    with repeating((lambda: sketch["/p/0"]) if reading else os.sched_yield):
+        in_threads(8, lambda _: [sketch.increment(key) for key in keys])
+    assert sketch == expected
+
+
+def test_where_it_does_no_key_is_undercounted_or_left_off_the_top():
+    keys = zipf(50_000, 5000)
+    sketch = CountMinSketch(counter_bits="auto", conservative=True, top=5)
+    in_threads(8, lambda _: [sketch.increment(key) for key in keys])
+    truth = Counter(keys * 8)
+    assert sketch.total_count == truth.total()
+    assert all(sketch[key] >= count for key, count in truth.items())
+    assert [key for key, _ in sketch.top()] == [key for key, _ in truth.most_common(5)]
+
+
+@pytest.mark.parametrize("options", [{}, {"counter_bits": "auto", "top": 3}], ids=str)
+def test_each_event_is_in_one_snapshot_and_in_the_slice_of_its_time(Sketch, options, clock):
+    ticks, each = 20, 3000 if Sketch is CountMinSketch else 20
+    sketch = Sketch(0.01, window=ticks, slices=ticks, clock=clock, **options)
+    total = sketch.copy()
+
+    def tick():
+        clock.now += 1
+
+    between_ticks = threading.Barrier(8, tick)
+
+    def work(_):
+        for number in range(ticks):
+            for _ in range(each):
+                sketch.increment(number)
+            between_ticks.wait()
+
+    with repeating(lambda: total.merge(sketch.drain())):
+        in_threads(8, work)
+    total += sketch
+    assert total.total_count == 8 * each * ticks
+    for number in range(ticks):
+        assert total.history(number) == [8 * each * (n == number) for n in range(ticks + 1)]
+
+
+def test_a_count_with_no_lock_sees_no_half_of_a_write():
+    sketch = CountMinSketch.from_dimensions(30_000, 8, window=3600, slices=1)
+    sketch.add("key", 1000)
+    same = sketch.copy()
+    with repeating(lambda: sketch.copy_from(same)):  # which empties it first
+        assert {(sketch["key"], sketch.total_count) for _ in range(200_000)} == {(1000, 1000)}
+
+
+@pytest.mark.unsanitized
+@pytest.mark.timeout(240)
+def test_short_lived_threads_leave_memory_flat():
+    sketch = CountMinSketch(counter_bits="auto")
+
+    done = queue.SimpleQueue()
+
+    def come_and_go(count):
+        for _ in range(count // 20):
+            for _ in range(20):  # `threading` would take three times as long
+                _thread.start_new_thread(lambda: done.put(sketch.increment("key")), ())
+            [done.get() for _ in range(20)]
+
+    sys.setswitchinterval(0.005)
+    empty = sys.getsizeof(sketch)
+    come_and_go(4000)
+    before = resident_bytes()
+    come_and_go(96_000)
+    assert resident_bytes() - before < 2**21
+    assert sys.getsizeof(sketch) - empty < 2 * os.cpu_count() * 2**18
+    assert sketch["key"] == 100_000
+
+
+def test_close_is_prompt_after_threads_have_taken_turns(path):
+    sketch = CountMinSketch(shared=path)
+    in_threads(4, lambda _: [sketch.increment("key") for _ in range(50_000)])
+    sketch.close()
+    with open("/proc/self/maps") as maps:
+        assert str(path) not in maps.read()
+    with pytest.raises(SketchError, match="closed"):
+        sketch.increment("key")
