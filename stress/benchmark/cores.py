@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 import statistics
 import threading
@@ -10,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from concurrent_cms import RateLimiter
-from tests.support import in_threads, repeating
+from tests.support import in_threads, pin, repeating
 
 from ..streams import zipf
 from . import plots
@@ -39,10 +40,15 @@ def crowd(
     """
     keys, common = _KEYS[: len(_KEYS) // share], None if apart else make()
 
+    runs = itertools.count()
+
     def run() -> int:
         ready = threading.Barrier(threads)
 
+        first_core = next(runs)  # or one thread would always have the same one
+
         def work(number: int) -> tuple[int, int]:
+            pin(first_core + number)
             job = looping(make() if apart else common, statement, own_keys(keys))
             if apart or number == 0:  # so that no sketch starts colder than another
                 for _ in range(3):

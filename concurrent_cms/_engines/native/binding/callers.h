@@ -8,7 +8,6 @@
 
 enum { CHANGES_OF_CALLER = 64 };
 
-/* A lost update does no harm. */
 typedef struct {
     _Atomic uintptr_t last;
     atomic_uint changes;

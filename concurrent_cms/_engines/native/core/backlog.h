@@ -37,10 +37,10 @@ bool cms_backlog_has_room(const cms_backlog *backlog);
 bool cms_backlog_keep_label(cms_backlog *backlog, const cms_key *key);
 
 /* True when the run is over, and must be hashed before any more is appended. */
-CMS_INLINE bool cms_backlog_append(cms_backlog *backlog, const cms_hasher *hasher,
-                                   const cms_key *key, uint64_t count) {
+CMS_INLINE bool cms_backlog_append(cms_backlog *backlog, cms_packed words, const cms_key *key,
+                                   uint64_t count) {
     uint32_t at = backlog->length++, in_run = at - backlog->hashed;
-    backlog->unhashed[in_run] = cms_pack(hasher, key->bytes, key->size);
+    backlog->unhashed[in_run] = words;
     backlog->counts[at] = count;
     if (count != 1)
         backlog->has_counts = true;
@@ -50,7 +50,8 @@ CMS_INLINE bool cms_backlog_append(cms_backlog *backlog, const cms_hasher *hashe
 
 void cms_backlog_hash(cms_backlog *backlog, const cms_hasher *hasher);
 
-/* These two empty it. Where order does not matter, any slice of the block's shape will do. */
+/* These two empty it, once it is hashed. Where order does not matter, any slice of the block's
+ * shape will do. */
 void cms_backlog_add_to_newest(cms_backlog *backlog, const cms_hasher *hasher,
                                const cms_block *block);
 void cms_backlog_add_to(cms_backlog *backlog, const cms_hasher *hasher, const cms_block *block,

@@ -3,7 +3,7 @@
  * A call takes the reader-writer lock. A shared sketch then takes the lock in its block too;
  * there, the outer lock is what keeps `cms_close` from unmapping memory that a thread is using.
  * Entering settles the stripes, so whoever is inside sees every increment.
- * No thread ever holds two sketches' locks, except one that is forking.
+ * No thread ever holds two sketches' locks, except one that is forking or is in `cms_move`.
  */
 #ifndef CMS_SKETCH_H
 #define CMS_SKETCH_H

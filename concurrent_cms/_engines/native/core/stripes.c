@@ -5,6 +5,7 @@
 #include "counts.h"
 #include "waiting.h"
 
+#include <sched.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -12,7 +13,9 @@ enum {
     APART = 2 * CMS_CACHE_LINE, /* processors fetch lines in pairs */
     TOO_FEW_TO_SETTLE = 16,
     DIRECT_SPELL = 256,
+    MOST_ROUNDS = 100,
     LARGEST_OWN_TABLE = 4 << 20,
+    MOST_MEMORY = 32 << 20, /* a container may be shown many more cores than it has */
     /* Each sweep brings the table over from another core, so such sweeps are long and few. */
     KEYS_WORTH_THE_TABLE = CMS_BACKLOG_KEYS / 4,
 };
@@ -20,9 +23,10 @@ enum {
 /* Twice the cores, so that a thread soon finds one that is idle. */
 static unsigned most_stripes(void) {
     static atomic_uint most;
-    if (!most) {
+    if (!most) { /* the first answer stands, since cores can come and go */
         long cores = sysconf(_SC_NPROCESSORS_ONLN);
-        most = (unsigned)cms_min(cores > 0 ? 2 * (size_t)cores : 2, CMS_MOST_STRIPES);
+        size_t wanted = cms_min(cores > 0 ? 2 * (size_t)cores : 2, CMS_MOST_STRIPES);
+        atomic_compare_exchange_strong(&most, &(unsigned){0}, (unsigned)wanted);
     }
     return most;
 }
@@ -82,7 +86,9 @@ void cms_stripes_free(cms_stripes *stripes) {
 
 cms_stripe *cms_stripes_move(cms_stripes *stripes) {
     cms_seat *seats = seats_of(stripes);
-    for (unsigned tries = 0; seats && tries < most_stripes(); tries++) {
+    for (unsigned tries = 0; seats && tries < MOST_ROUNDS * most_stripes(); tries++) {
+        if (tries && tries % most_stripes() == 0)
+            sched_yield(); /* all are held, so most of their holders are waiting for a core */
         unsigned offers = stripes->offers, number = offers % most_stripes();
         cms_stripe *stripe = stripe_at(stripes, seats, number);
         unsigned state = stripe ? cms_stripe_try(stripe) : CMS_STRIPE_FULL;
@@ -103,11 +109,21 @@ static cms_slice *own_table_if_worth_it(cms_stripes *stripes, cms_stripe *stripe
     if (cms_order_matters(block) || block->slice_size > LARGEST_OWN_TABLE ||
         stripe->swept < (uint64_t)block->rows.width * block->rows.depth / 2)
         return NULL;
-    if (!stripe->own_table) {
+    if (!stripe->own_table && stripes->size < MOST_MEMORY) {
         cms_slice *made = allocate(stripes, block->slice_size);
         stripe->own_table = made ? memset(made, 0, block->slice_size) : NULL;
     }
     return stripe->own_table;
+}
+
+/* A full stripe would send its thread to settle them all, so the holder is first let finish. */
+static bool take_table(cms_stripes *stripes, bool is_urgent) {
+    for (unsigned round = 0; !cms_rwlock_try(stripes->lock, CMS_WRITE); round++) {
+        if (!is_urgent || round == MOST_ROUNDS || stripes->direct)
+            return false;
+        sched_yield();
+    }
+    return true;
 }
 
 unsigned cms_stripes_end_run(cms_stripes *stripes, cms_stripe *stripe) {
@@ -119,7 +135,7 @@ unsigned cms_stripes_end_run(cms_stripes *stripes, cms_stripe *stripe) {
     if (own_table) {
         cms_backlog_add_to(backlog, stripes->hasher, stripes->block, own_table);
     } else if ((is_alone || length >= KEYS_WORTH_THE_TABLE || !cms_backlog_has_room(backlog)) &&
-               cms_rwlock_try(stripes->lock, CMS_WRITE)) {
+               take_table(stripes, !is_alone && !cms_backlog_has_room(backlog))) {
         cms_backlog_add_to_newest(backlog, stripes->hasher, stripes->block);
         cms_rwlock_release(stripes->lock, CMS_WRITE);
     }
@@ -127,15 +143,21 @@ unsigned cms_stripes_end_run(cms_stripes *stripes, cms_stripe *stripe) {
     return cms_backlog_has_room(backlog) ? CMS_STRIPE_FREE : CMS_STRIPE_FULL;
 }
 
-/* Its holder waits for nothing, so this is long only if that thread has lost its core. */
-static void lock_for_settling(cms_stripe *stripe) {
+/* Its holder waits for nothing, but may have lost its core, or may keep taking it again. So before
+ * a nap, increments are sent to the sketch's lock, which is fair. */
+static void lock_for_settling(cms_stripes *stripes, cms_stripe *stripe) {
     cms_wait wait = {.nap = {.tv_nsec = CMS_FIRST_NAP_NS}};
     for (unsigned spins = 0;; spins++) {
         unsigned state = atomic_load_explicit(&stripe->state, memory_order_relaxed);
         if (state != CMS_STRIPE_FILLING &&
             atomic_compare_exchange_strong(&stripe->state, &state, CMS_STRIPE_SETTLING))
             return;
-        spins < CMS_SPINS_BEFORE_NAP ? cms_relax() : cms_nap(&wait);
+        if (spins < CMS_SPINS_BEFORE_NAP) {
+            cms_relax();
+        } else {
+            atomic_store_explicit(&stripes->direct, 1, memory_order_relaxed);
+            cms_nap(&wait);
+        }
     }
 }
 
@@ -161,7 +183,7 @@ void cms_stripes_settle(cms_stripes *stripes) {
     uint64_t held = 0, keys = 0;
     for (uint64_t more; (more = stripes->pending & ~held); held |= more)
         FOR_EACH_BIT (more)
-            lock_for_settling(stripes->seats[__builtin_ctzll(left)].stripe);
+            lock_for_settling(stripes, stripes->seats[__builtin_ctzll(left)].stripe);
     if (!held)
         return;
     stripes->pending &= ~held;

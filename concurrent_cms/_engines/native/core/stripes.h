@@ -12,14 +12,15 @@
  * not matter and several stripes are busy, each sweeps into a table of its own instead, and then
  * increments share nothing at all.
  *
- * Nobody can tell, because whoever takes the sketch's lock first settles: it empties every stripe
- * that is marked as pending. It locks them all before it empties any, so what it sees is one
- * moment. A window settles before it rotates, so a stripe needs no clock. The sketch's lock is
- * always taken before a stripe's; the holder of a stripe only ever tries it.
+ * No increment is ever missed, because whoever takes the sketch's lock first settles: it empties
+ * every stripe that is marked as pending. It locks them all before it empties any, so what it sees
+ * is one moment. A window settles before it rotates, so a stripe needs no clock. The sketch's lock
+ * is always taken before a stripe's; the holder of a stripe only ever tries it.
  *
  * A thread has no state. Each stripe remembers its last thread, and a thread that finds itself in
  * none takes the stripe that is on offer. The offer moves on only when two threads collide there.
- * So under the GIL there is one stripe, and without it about one for each running thread.
+ * So under the GIL there is one stripe, and without it at most two for each core. The order of
+ * increments is kept within a stripe, and not between them.
  *
  * Stripes cost more than they save if somebody reads after every few increments. A settling that
  * finds so few therefore has the next increments go straight to the table.
@@ -91,7 +92,9 @@ CMS_INLINE cms_stripe *cms_stripes_take(cms_stripes *stripes) {
     for (; seat && (thread = atomic_load_explicit(&seat->thread, memory_order_acquire)); seat++) {
         if (thread == me) {
             cms_stripe *stripe = atomic_load_explicit(&seat->stripe, memory_order_relaxed);
-            return cms_stripe_try(stripe) == CMS_STRIPE_FREE ? stripe : NULL;
+            unsigned state = cms_stripe_try(stripe);
+            if (state != CMS_STRIPE_FILLING)
+                return state == CMS_STRIPE_FREE ? stripe : NULL;
         }
     }
     return cms_stripes_move(stripes);
@@ -101,6 +104,7 @@ CMS_INLINE cms_stripe *cms_stripes_take(cms_stripes *stripes) {
 CMS_INLINE bool cms_stripes_add(cms_stripes *stripes, const cms_key *key, uint64_t count) {
     if (atomic_load_explicit(&stripes->direct, memory_order_relaxed))
         return false;
+    cms_packed words = cms_pack(stripes->hasher, key->bytes, key->size); /* slow for a long key */
     cms_stripe *stripe = cms_stripes_take(stripes);
     if (!stripe)
         return false;
@@ -108,7 +112,7 @@ CMS_INLINE bool cms_stripes_add(cms_stripes *stripes, const cms_key *key, uint64
         stripe->is_pending = true;
         atomic_fetch_or(&stripes->pending, stripe->bit);
     }
-    unsigned state = cms_backlog_append(&stripe->backlog, stripes->hasher, key, count)
+    unsigned state = cms_backlog_append(&stripe->backlog, words, key, count)
                          ? cms_stripes_end_run(stripes, stripe)
                          : CMS_STRIPE_FREE;
     atomic_store_explicit(&stripe->state, state, memory_order_release);
