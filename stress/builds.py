@@ -36,7 +36,7 @@ def copy_project(folder: Path) -> None:
 def _build_extension(native: Path, flags: list[str], compiler: str = "cc") -> None:
     output = native / f"_core{sysconfig.get_config_var('EXT_SUFFIX')}"
     flags = ["-shared", "-fPIC", *_PYTHON_HEADERS, *flags]
-    compile_c(sorted(native.glob("*/*.c")), output, flags, compiler)
+    compile_c(sorted(native.rglob("*.c")), output, flags, compiler)
 
 
 @contextlib.contextmanager

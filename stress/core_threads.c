@@ -1,10 +1,10 @@
 /* Drives the C core from many threads, with no Python and no GIL, and checks that what was drained
  * is what was added. sanitizers.py runs it under ThreadSanitizer. */
-#include "../concurrent_cms/_engines/native/core/limit.h"
-#include "../concurrent_cms/_engines/native/core/packed.h"
-#include "../concurrent_cms/_engines/native/core/ranking.h"
-#include "../concurrent_cms/_engines/native/core/sweep.h"
-#include "../concurrent_cms/_engines/native/core/window.h"
+#include "../concurrent_cms/_engines/native/core/batches/sweep.h"
+#include "../concurrent_cms/_engines/native/core/layouts/packed.h"
+#include "../concurrent_cms/_engines/native/core/slices/limit.h"
+#include "../concurrent_cms/_engines/native/core/slices/ranking.h"
+#include "../concurrent_cms/_engines/native/core/slices/window.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -21,7 +21,7 @@ _FLAGS = "-std=c11", "-O0", "-g0", "-Wall", "-Wextra", "-Werror", "-pthread", "-
 
 
 def main() -> int:
-    core, failed = sorted((builds.ROOT / builds.ENGINES).glob("native/core/*.c")), False
+    core, failed = sorted((builds.ROOT / builds.ENGINES).glob("native/core/**/*.c")), False
     with tempfile.TemporaryDirectory() as scratch:
         for target in _TARGETS:
             compiler = sys.executable, "-m", "ziglang", "cc", "-target", target

@@ -28,9 +28,11 @@ def _returning(file: str, line: str, result: str) -> builds.Edit:
 MUTATIONS = {
     "locks": Mutation(
         [
-            _returning("native/core/rwlock.h", "uint64_t seen = atomic_load", "true"),
-            _returning("native/core/robust.c", "switch (wait ?", "CMS_ROBUST_TAKEN"),
-            _returning("native/core/slots.h", "uint64_t slot = atomic_load", "CMS_ROBUST_TAKEN"),
+            _returning("native/core/locks/rwlock.h", "uint64_t seen = atomic_load", "true"),
+            _returning("native/core/locks/robust.c", "switch (wait ?", "CMS_ROBUST_TAKEN"),
+            _returning(
+                "native/core/locks/slots.h", "uint64_t slot = atomic_load", "CMS_ROBUST_TAKEN"
+            ),
             ("locked/guard.py", "handle = self._acquire(writing,", "return operation(*args)  # ("),
         ],
         [
@@ -48,32 +50,34 @@ MUTATIONS = {
     "the stripes' locks": Mutation(
         [
             _returning(
-                "native/core/stripes.h", "unsigned state = CMS_STRIPE_FREE;", "CMS_STRIPE_FREE"
+                "native/core/stripes/stripes.h",
+                "unsigned state = CMS_STRIPE_FREE;",
+                "CMS_STRIPE_FREE",
             )
         ],
         [("concurrency/test_stripes.py", "one_threads")],
         shows_here=not HAS_GIL,
     ),
     "the emptying of stripes": Mutation(
-        [_returning("native/core/stripes.c", "uint64_t held = 0, keys = 0;", "")],
+        [_returning("native/core/stripes/stripes.c", "uint64_t held = 0, keys = 0;", "")],
         [("counting/test_increment.py", "reader and native"), ("concurrency/test_stripes.py", "")],
     ),
     "a glance's second look": Mutation(
-        [_returning("native/core/rwlock.h", "return !(((word ^ glance)", "true")],
+        [_returning("native/core/locks/rwlock.h", "return !(((word ^ glance)", "true")],
         [("concurrency/test_stripes.py", "no_half")],
         shows_here=not HAS_GIL,
     ),
     "a new slot after a fork": Mutation(
-        [("native/core/slots.c", "file->slot = 0;", ";")],
+        [("native/core/locks/slots.c", "file->slot = 0;", ";")],
         [("sharing/test_processes.py", "copied_while_locked and version2")],
     ),
     "the check that an owner is dead": Mutation(
-        [("native/core/slots.c", "owner != slot && is_dead(file, owner)", "true")],
+        [("native/core/locks/slots.c", "owner != slot && is_dead(file, owner)", "true")],
         [("sharing/test_neighbours.py", "")],
     ),
     "fairness": Mutation(
         [
-            ("native/core/rwlock.c", "&lock->overdue, true", "&lock->overdue, false"),
+            ("native/core/locks/rwlock.c", "&lock->overdue, true", "&lock->overdue, false"),
             ("locked/lock.py", "if not self._overdue:", "if True:"),
         ],
         [("concurrency/test_fairness.py", ""), ("concurrency/test_locked_sketch.py", "starves")],
@@ -128,7 +132,7 @@ MUTATIONS = {
     ),
     "halved floor": Mutation(
         [
-            ("native/core/counts.c", "floor / 2", "floor / 1"),
+            ("native/core/slices/counts.c", "floor / 2", "floor / 1"),
             ("locked/counts.py", "//= 2", "//= 1"),
         ],
         [("telemetry/test_top_keys.py", "native"), ("telemetry/test_top_keys.py", "locked")],

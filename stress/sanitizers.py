@@ -27,7 +27,7 @@ _OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_core\.")
 
 
 def thread_sanitizer_command(root: Path, scratch: Path, rounds: int) -> list[str]:
-    core = sorted((root / "concurrent_cms/_engines/native/core").glob("*.c"))
+    core = sorted((root / "concurrent_cms/_engines/native/core").rglob("*.c"))
     program = scratch / "core_threads"
     builds.compile_c([root / "stress/core_threads.c", *core], program, ["-fsanitize=thread"])
     (scratch / "side").touch()

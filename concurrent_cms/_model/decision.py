@@ -1,4 +1,4 @@
-"""`Decision`, and the rule that makes one. The native core/limit.c does the same.
+"""`Decision`, and the rule that makes one. The native core/slices/limit.c does the same.
 
 `try_add` counts a window's oldest slice whole, so it refuses a client that keeps to the rate.
 A limiter counts that slice as `max(0, ceil(n * w) - cost)`, where `n` is the key's estimate there

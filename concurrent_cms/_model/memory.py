@@ -9,7 +9,7 @@ from typing import Any
 CACHE_LINE = 64
 _PAGE = 4096
 _SMALL = 4 << 20
-_MADV_WIPEONFORK = 18  # native/binding/layouts.c asserts this
+_MADV_WIPEONFORK = 18  # native/binding/assumptions.c asserts this
 _ZEROS = bytes(_PAGE)
 # The default is a shared mapping, which a forked child would count into.
 _PRIVATE = {"flags": mmap.MAP_PRIVATE} if hasattr(mmap, "MAP_PRIVATE") else {}

@@ -27,7 +27,7 @@ from .._model.errors import SketchError
 from .files import create_like
 
 _DOOR, _PRESENCE, _FIRST_KIND = 0, 1, 2
-_FLOCK = struct.Struct("@hhqqi0q")  # native/binding/layouts.c asserts this
+_FLOCK = struct.Struct("@hhqqi0q")  # native/binding/assumptions.c asserts this
 
 _SIDE_FILE_AT, _INODE = 80, struct.Struct("<Q")
 _ATTEMPTS, _PAUSE_SECONDS = 200, 0.005

@@ -91,7 +91,7 @@ def neighbour(tmp_path_factory):
     """Makes a sketch, and the command by which a 32-bit process adds to it."""
     if platform.machine() != "x86_64":
         pytest.skip("it builds for 32-bit x86")
-    core = sorted((ROOT / builds.ENGINES / "native/core").glob("*.c"))
+    core = sorted((ROOT / builds.ENGINES / "native/core").rglob("*.c"))
     source, program = (
         pathlib.Path(__file__).with_name("neighbour.c"),
         tmp_path_factory.mktemp("32") / "add",

@@ -7,7 +7,7 @@ from ..._model.hashing import Hasher
 from ..._model.snapshot import Slice
 from ..protocol import Chunk, Keys
 
-# The fields of `cms_shape` in core/block.h, in order.
+# The fields of `cms_shape` in core/slices/block.h, in order.
 Shape: TypeAlias = tuple[int, int, int, bool, bool, bool, bool, int, int]
 
 HAS_ROBUST_MUTEX: int

@@ -12,7 +12,7 @@
 
 #include "binding.h"
 
-#include "../core/window.h"
+#include "../core/slices/window.h"
 
 /* One turn at the lock. */
 typedef struct {

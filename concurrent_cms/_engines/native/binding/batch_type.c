@@ -1,7 +1,7 @@
 /* The `Batch` type. Each one lives inside a single `add_many` or `count_many` call. */
 #include "intake.h"
 
-#include "../core/sweep.h"
+#include "../core/batches/sweep.h"
 
 /* A smaller batch is over before another thread could make use of the GIL. */
 enum { KEYS_WORTH_RELEASING_GIL = 2048 };

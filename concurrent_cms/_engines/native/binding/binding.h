@@ -5,8 +5,8 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
-#include "../core/limit.h"
 #include "../core/sketch.h"
+#include "../core/slices/limit.h"
 
 enum { DECISION_FIELDS = 5 };
 

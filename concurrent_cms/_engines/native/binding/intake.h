@@ -9,7 +9,7 @@
 #include "access.h"
 #include "keys.h"
 
-#include "../core/batch.h"
+#include "../core/batches/batch.h"
 
 typedef struct {
     Core *core;

@@ -1,7 +1,7 @@
 /* The `_core` extension module. */
 #include "binding.h"
 
-#include "../core/vector.h"
+#include "../core/hashing/vector.h"
 
 #include <structmember.h>
 

@@ -1,8 +1,8 @@
 /* The methods of `Core` that give or take frozen values. */
 #include "access.h"
 
-#include "../core/ranking.h"
-#include "../core/window.h"
+#include "../core/slices/ranking.h"
+#include "../core/slices/window.h"
 
 PyObject *core_summarize(Core *self, PyObject *most_keys) {
     const cms_block *block = &self->sketch.block;

@@ -1,7 +1,7 @@
 /* The steps that look at a key slice by slice, which rate limits are made of. */
 #include "subject.h"
 
-#include "../core/window.h"
+#include "../core/slices/window.h"
 
 static bool check_call(Core *self, Py_ssize_t given, Py_ssize_t wanted) {
     if (given != wanted || !cms_has_window(&self->sketch.block))

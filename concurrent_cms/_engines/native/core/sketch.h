@@ -8,8 +8,8 @@
 #ifndef CMS_SKETCH_H
 #define CMS_SKETCH_H
 
-#include "counts.h"
-#include "stripes.h"
+#include "slices/counts.h"
+#include "stripes/stripes.h"
 
 typedef enum {
     CMS_OK,

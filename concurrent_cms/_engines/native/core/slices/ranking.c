@@ -1,6 +1,6 @@
 #include "ranking.h"
 
-#include "counters.h"
+#include "tables.h"
 
 #include <stdlib.h>
 

@@ -6,8 +6,8 @@
 #ifndef CMS_BACKLOG_H
 #define CMS_BACKLOG_H
 
-#include "block.h"
-#include "vector.h"
+#include "../hashing/vector.h"
+#include "../slices/block.h"
 
 enum {
     CMS_BACKLOG_RUN = 512,

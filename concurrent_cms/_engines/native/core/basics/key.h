@@ -49,6 +49,11 @@ typedef struct {
     size_t form_count;
 } cms_key;
 
+typedef struct {
+    const uint8_t *data;
+    size_t size;
+} cms_bytes;
+
 CMS_INLINE void cms_encode_integer(uint8_t *out, bool negative, uint64_t magnitude) {
     out[0] = negative ? CMS_TAG_NEGATIVE : CMS_TAG_NATURAL;
     memcpy(out + 1, &magnitude, sizeof magnitude);

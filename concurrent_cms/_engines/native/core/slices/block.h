@@ -10,10 +10,10 @@
 #ifndef CMS_BLOCK_H
 #define CMS_BLOCK_H
 
+#include "../layouts/rows.h"
+#include "../locks/robust.h"
+#include "../locks/slots.h"
 #include "part.h"
-#include "robust.h"
-#include "rows.h"
-#include "slots.h"
 
 #include <stdatomic.h>
 
@@ -100,6 +100,10 @@ CMS_INLINE size_t cms_newest_position(const cms_block *block) {
     return position < block->ring_length ? position : 0;
 }
 
+CMS_INLINE uint64_t cms_newest_tick(const cms_block *block) {
+    return cms_control_of(block)->cursor >> CMS_POSITION_BITS;
+}
+
 CMS_INLINE cms_slice *cms_newest_slice(const cms_block *block) {
     return cms_slice_at(block, cms_has_window(block) ? cms_newest_position(block) : 0);
 }
@@ -108,6 +112,13 @@ CMS_INLINE cms_slice *cms_newest_slice(const cms_block *block) {
 CMS_INLINE cms_slice *cms_slice_aged(const cms_block *block, size_t age) {
     size_t length = block->ring_length;
     return cms_slice_at(block, (cms_newest_position(block) + length - age) % length);
+}
+
+CMS_INLINE uint8_t *cms_table_of(const cms_slice *slice) { return (uint8_t *)(slice + 1); }
+
+/* The table after a window's slices: their sum, or a memo. */
+CMS_INLINE uint8_t *cms_closed_sum(const cms_block *block) {
+    return block->memory + block->sum_offset;
 }
 
 /* Comes before the counters rise, so that a kill leaves no counter above the total. */

@@ -2,7 +2,7 @@
 #ifndef CMS_THREADS_H
 #define CMS_THREADS_H
 
-#include "key.h"
+#include "../basics/key.h"
 
 #include <pthread.h>
 

@@ -3,7 +3,7 @@
 #define _FILE_OFFSET_BITS 64
 #include "slots.h"
 
-#include "hash.h"
+#include "../hashing/hash.h"
 #include "waiting.h"
 
 #include <errno.h>

@@ -21,10 +21,6 @@ CMS_INLINE cms_reading cms_reading_at(double position) {
                          (uint64_t)(whole + ((double)whole < position) + CMS_TICK_OF_EPOCH)};
 }
 
-CMS_INLINE uint64_t cms_newest_tick(const cms_block *block) {
-    return cms_control_of(block)->cursor >> CMS_POSITION_BITS;
-}
-
 /* The clock's last reading, which may be behind the newest slice. */
 CMS_INLINE uint64_t cms_latest_tick(const cms_block *block) {
     return cms_newest_tick(block) - cms_control_of(block)->lag;

@@ -2,7 +2,7 @@
 #ifndef CMS_WAITING_H
 #define CMS_WAITING_H
 
-#include "key.h"
+#include "../basics/key.h"
 
 #include <time.h>
 

@@ -1,7 +1,7 @@
 #include "window.h"
 
-#include "counters.h"
 #include "slice.h"
+#include "tables.h"
 
 enum { SMALLEST_STEP = 2 };
 

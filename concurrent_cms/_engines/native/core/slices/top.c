@@ -1,6 +1,6 @@
 #include "top.h"
 
-#include "counters.h"
+#include "tables.h"
 
 /* Shared files depend on these, and so does _model/candidates.py. */
 CMS_ASSERT_SIZE(cms_candidate, 16);

@@ -1,7 +1,7 @@
 #define _POSIX_C_SOURCE 200809L
 #include "batch.h"
 
-#include "packed.h"
+#include "../layouts/packed.h"
 
 #include <stdlib.h>
 

@@ -2,8 +2,8 @@
 #define _DARWIN_C_SOURCE /* or macOS hides the number of processors */
 #include "stripes.h"
 
-#include "counts.h"
-#include "waiting.h"
+#include "../locks/waiting.h"
+#include "../slices/counts.h"
 
 #include <sched.h>
 #include <stdlib.h>

@@ -40,7 +40,7 @@ bool cms_block_plan(cms_block *block, cms_shape shape) {
         .rows = {.width = shape.width, .depth = shape.depth, .ops = *ops},
     };
     /* The counters are first, because candidates are judged by counters that have been merged. */
-    block->parts[block->part_count++] = &cms_counters_part;
+    block->parts[block->part_count++] = &cms_table_part;
     if (shape.keep)
         block->parts[block->part_count++] = &cms_top_part;
     if (shape.distinct)

@@ -7,15 +7,10 @@
 #ifndef CMS_PART_H
 #define CMS_PART_H
 
-#include "key.h"
+#include "../basics/key.h"
 
 typedef struct cms_block cms_block;
 typedef struct cms_slice cms_slice;
-
-typedef struct {
-    const uint8_t *data;
-    size_t size;
-} cms_bytes;
 
 typedef struct {
     /* Notes in the block that the part starts `offset` bytes into a slice. Returns its size. */
@@ -34,6 +29,6 @@ typedef struct {
 
 enum { CMS_MAX_PARTS = 3 };
 
-extern const cms_part cms_counters_part, cms_top_part, cms_distinct_part;
+extern const cms_part cms_table_part, cms_top_part, cms_distinct_part;
 
 #endif

@@ -1,16 +1,10 @@
 /* The counters of a block: a table in each slice, and for a window one more, so that an estimate
  * need not read them all. For fixed counters it is the sum of the closed slices. Counters that size
  * themselves have no such sum, and use the room for a memo instead. */
-#ifndef CMS_COUNTERS_H
-#define CMS_COUNTERS_H
+#ifndef CMS_TABLES_H
+#define CMS_TABLES_H
 
 #include "memo.h"
-
-CMS_INLINE uint8_t *cms_table_of(const cms_slice *slice) { return (uint8_t *)(slice + 1); }
-
-CMS_INLINE uint8_t *cms_closed_sum(const cms_block *block) {
-    return block->memory + block->sum_offset;
-}
 
 /* A key's estimate over the whole ring, given that in the newest slice if there is no sum. */
 CMS_INLINE uint64_t cms_window_estimate(const cms_block *block, const cms_location *location,
@@ -51,6 +45,6 @@ void cms_sum_rotate(const cms_block *block, const cms_slice *closing, cms_slice 
 bool cms_rounds_up(const cms_block *block, size_t age);
 
 /* Halves every table. The Python engine's `Counts.halve` explains the carry. */
-void cms_counters_halve(const cms_block *block);
+void cms_tables_halve(const cms_block *block);
 
 #endif

@@ -9,7 +9,7 @@
 #ifndef CMS_HASH_H
 #define CMS_HASH_H
 
-#include "key.h"
+#include "../basics/key.h"
 
 typedef struct {
     uint64_t seed[2];

@@ -7,7 +7,6 @@
 #ifndef CMS_SPARSE_H
 #define CMS_SPARSE_H
 
-#include "part.h"
 #include "rows.h"
 
 /* False, with `out` still all zeros, if the list would not be shorter. */

@@ -30,8 +30,8 @@
 #ifndef CMS_STRIPES_H
 #define CMS_STRIPES_H
 
+#include "../locks/rwlock.h"
 #include "backlog.h"
-#include "rwlock.h"
 
 enum { CMS_MOST_STRIPES = 64 }; /* a bit for each in `pending` */
 

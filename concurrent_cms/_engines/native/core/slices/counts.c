@@ -34,7 +34,7 @@ void cms_halve(const cms_block *block) {
             cms_store_whole(&slice->floor, slice->floor / 2);
     }
     cms_in_order();
-    cms_counters_halve(block);
+    cms_tables_halve(block);
     cms_in_order();
     for (uint64_t age = 0, carry = 0; age < block->ring_length; age++) {
         cms_slice *slice = cms_slice_aged(block, age);

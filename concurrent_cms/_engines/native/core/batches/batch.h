@@ -2,8 +2,8 @@
 #ifndef CMS_BATCH_H
 #define CMS_BATCH_H
 
-#include "sketch.h"
-#include "vector.h"
+#include "../hashing/vector.h"
+#include "../sketch.h"
 
 typedef enum {
     CMS_BATCH_PACKED,   /* a `cms_packed` each: enough for SipHash without top keys */

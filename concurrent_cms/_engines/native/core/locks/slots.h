@@ -13,7 +13,7 @@
 #ifndef CMS_SLOTS_H
 #define CMS_SLOTS_H
 
-#include "key.h"
+#include "../basics/key.h"
 #include "robust.h"
 
 #include <stdatomic.h>

@@ -1,7 +1,5 @@
 #include "memo.h"
 
-#include "counters.h"
-
 enum { SLICES_AT_A_TIME = 32, MISSES_PER_EVICTION = 64 };
 
 typedef struct {

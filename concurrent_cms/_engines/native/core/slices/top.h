@@ -11,8 +11,8 @@
 #ifndef CMS_TOP_H
 #define CMS_TOP_H
 
+#include "../hashing/hash.h"
 #include "block.h"
-#include "hash.h"
 
 /* The head of a candidate. Its columns, label and forms follow. */
 typedef struct {

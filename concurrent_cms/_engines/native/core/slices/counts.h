@@ -2,9 +2,9 @@
 #ifndef CMS_COUNTS_H
 #define CMS_COUNTS_H
 
-#include "counters.h"
 #include "distinct.h"
 #include "slice.h"
+#include "tables.h"
 #include "top.h"
 
 /* Returns the key's new estimate in the newest slice. `count` is above 0. */

@@ -9,8 +9,8 @@
 #ifndef CMS_ROWS_H
 #define CMS_ROWS_H
 
-#include "hash.h"
-#include "pages.h"
+#include "../basics/pages.h"
+#include "../hashing/hash.h"
 
 typedef struct cms_rows cms_rows;
 

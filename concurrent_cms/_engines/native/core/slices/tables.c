@@ -1,7 +1,6 @@
-#include "counters.h"
+#include "tables.h"
 
-#include "sparse.h"
-#include "window.h"
+#include "../layouts/sparse.h"
 
 static size_t unpadded_row_size(const cms_rows *rows) {
     return rows->width * rows->ops.counter_size;
@@ -86,7 +85,7 @@ bool cms_rounds_up(const cms_block *block, size_t age) {
     return cms_has_window(block) && (cms_newest_tick(block) - age) % 2;
 }
 
-void cms_counters_halve(const cms_block *block) {
+void cms_tables_halve(const cms_block *block) {
     const cms_rows *rows = &block->rows;
     for (size_t at = 0; at < rows->table_size; at += CMS_PAGE) {
         size_t run = cms_min(CMS_PAGE, rows->table_size - at);
@@ -155,5 +154,4 @@ static bool repair(const cms_block *block, cms_slice *slice) {
     return !cms_is_zero(cms_table_of(slice), block->rows.table_size);
 }
 
-const cms_part cms_counters_part = {plan,   clear,          merge, most_exported,
-                                    export, merge_exported, repair};
+const cms_part cms_table_part = {plan, clear, merge, most_exported, export, merge_exported, repair};

@@ -1,7 +1,7 @@
 #include "backlog.h"
 
-#include "counts.h"
-#include "packed.h"
+#include "../layouts/packed.h"
+#include "../slices/counts.h"
 
 enum { LARGEST_LABEL = sizeof(cms_label) + CMS_LABEL_SIZE + CMS_MAX_FORMS };
 
