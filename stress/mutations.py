@@ -98,8 +98,8 @@ MUTATIONS = {
         [("locked/guard.py", "self._lock.abandoned = True", "pass")],
         [("concurrency/test_interruptions.py", "python_lock and Fair")],
     ),
-    "the courier's turn": Mutation(
-        [("redis/_shared_ledger.py", "return self._turn.try_take(holder)", "return True")],
+    "the courier's right to sync": Mutation(
+        [("redis/_shared_ledger.py", "return self._syncer.try_take(holder)", "return True")],
         [("integrations/test_redis_shared.py", "kills or at_the_same_time")],
     ),
     "the ticket in the folder": Mutation(

@@ -9,8 +9,8 @@ from . import keys
 LABEL_SIZE = 512
 MAX_FORMS = 128  # no more leaves than this fit in a label
 
-# Packed candidates start with their slice's floor, and with how many they are.
-PACKED_HEAD = struct.Struct("<QI")
+# Exported candidates start with their slice's floor, and with how many they are.
+EXPORTED_HEAD = struct.Struct("<QI")
 
 _FORMS = [bytes([form]) for form in range(256)]
 _NUMBER_TYPES = {keys.AS_BOOL: bool, keys.AS_FLOAT: float}
@@ -47,22 +47,22 @@ class Candidate(NamedTuple):
 
 
 def record_head(depth: int) -> struct.Struct:
-    """A packed candidate's digest, key size, form count and columns. Its label and forms follow."""
+    """A candidate's digest, key size, form count and columns. Its label and forms follow."""
     return struct.Struct(f"<QHH{depth}I")
 
 
-def pack(floor: int, candidates: Collection[Candidate], depth: int) -> bytes:
+def export(floor: int, candidates: Collection[Candidate], depth: int) -> bytes:
     head = record_head(depth)
-    return PACKED_HEAD.pack(floor, len(candidates)) + b"".join(
+    return EXPORTED_HEAD.pack(floor, len(candidates)) + b"".join(
         head.pack(c.digest, c.key_size, len(c.forms), *c.columns) + c.label + c.forms
         for c in candidates
     )
 
 
-def unpack(packed: bytes | memoryview, depth: int) -> tuple[int, list[Candidate]]:
+def from_exported(exported: bytes | memoryview, depth: int) -> tuple[int, list[Candidate]]:
     """The floor and the candidates."""
-    data, head, at = bytes(packed), record_head(depth), PACKED_HEAD.size
-    floor, count = PACKED_HEAD.unpack_from(data)
+    data, head, at = bytes(exported), record_head(depth), EXPORTED_HEAD.size
+    floor, count = EXPORTED_HEAD.unpack_from(data)
     found = []
     for _ in range(count):
         fields = head.unpack_from(data, at)

@@ -1,4 +1,4 @@
-"""The words of `counter_bits="auto"`, as plain integers. The native core/layouts/packed.h has the diagram.
+"""The words of `counter_bits="auto"`, as plain integers. The native packed.h has the diagram.
 
 A word's top two bits are its level. Its low 60 are 12 counters of 5 bits, 6 of 10, 3 of 20 or 1 of
 60. A key has one of 12 places in the word, and at higher levels neighbours share a counter.

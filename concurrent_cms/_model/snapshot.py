@@ -12,7 +12,7 @@ from .options import Options
 class Slice(NamedTuple):
     """`parts` has the bytes that each part exported, or nothing at all if the slice is empty.
 
-    First come the counters, as tables.py describes them. With top keys the packed candidates
+    First come the counters, as tables.py describes them. With top keys the exported candidates
     follow, and with distinct counts the registers.
     """
 

@@ -1,16 +1,16 @@
 """The body of a saved sketch that has only the first release's options: see docs/format.md."""
 
-from .._model.candidates import PACKED_HEAD
+from .._model.candidates import EXPORTED_HEAD
 from .._model.memory import is_zero, zeroed
 from .._model.options import Options
 from .._model.snapshot import Slice, Snapshot
 from .reader import TICK, TOTAL, Reader, most_candidate_bytes
 
-_NO_CANDIDATES = bytes(PACKED_HEAD.size)
+_NO_CANDIDATES = bytes(EXPORTED_HEAD.size)
 
 
 def largest_body(options: Options) -> int:
-    part = TOTAL.size + PACKED_HEAD.size + options.table_nbytes + most_candidate_bytes(options)
+    part = TOTAL.size + EXPORTED_HEAD.size + options.table_nbytes + most_candidate_bytes(options)
     return TICK.size + options.ring_length * part
 
 
@@ -20,7 +20,7 @@ def write(snapshot: Snapshot) -> list[bytes | memoryview]:
     for total, parts in snapshot.slices:
         counters = parts[0] if parts else no_counts
         top = parts[1] if parts and options.top else _NO_CANDIDATES
-        body += TOTAL.pack(total), top[: PACKED_HEAD.size], counters, top[PACKED_HEAD.size :]
+        body += TOTAL.pack(total), top[: EXPORTED_HEAD.size], counters, top[EXPORTED_HEAD.size :]
     return body
 
 
@@ -34,10 +34,10 @@ def read(body: memoryview, options: Options) -> Snapshot:
 
 
 def _read_slice(reader: Reader) -> Slice:
-    (total,), (floor, count) = reader.unpack(TOTAL), reader.unpack(PACKED_HEAD)
+    (total,), (floor, count) = reader.unpack(TOTAL), reader.unpack(EXPORTED_HEAD)
     reader.check_candidate_count(count)
     counters = reader.take(reader.options.table_nbytes)
-    top = memoryview(PACKED_HEAD.pack(floor, count) + reader.take_candidates(count))
+    top = memoryview(EXPORTED_HEAD.pack(floor, count) + reader.take_candidates(count))
     if not (total or floor or count) and is_zero(counters):
         return Slice()
     return Slice(total, (counters, top) if reader.options.top else (counters,))

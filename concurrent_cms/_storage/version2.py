@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._model.candidates import PACKED_HEAD
+from .._model.candidates import EXPORTED_HEAD
 from .._model.distinct import HIGHEST_RANK, REGISTERS
 from .._model.errors import CorruptSketchError
 from .._model.memory import is_zero
@@ -93,15 +93,15 @@ def _read_counters(reader: _Reader) -> memoryview:
     return memoryview(entries).toreadonly()
 
 
-def _write_top(packed: memoryview, options: Options) -> tuple[_Pieces, int]:
-    return [packed], PACKED_HEAD.unpack_from(packed)[1] * _PAGE
+def _write_top(exported: memoryview, options: Options) -> tuple[_Pieces, int]:
+    return [exported], EXPORTED_HEAD.unpack_from(exported)[1] * _PAGE
 
 
 def _read_top(reader: _Reader) -> memoryview:
-    start, (_, count) = reader.rest, reader.unpack(PACKED_HEAD)
+    start, (_, count) = reader.rest, reader.unpack(EXPORTED_HEAD)
     reader.check_candidate_count(count)
     reader.spend(count * _PAGE)
-    return start[: PACKED_HEAD.size + len(reader.take_candidates(count))]
+    return start[: EXPORTED_HEAD.size + len(reader.take_candidates(count))]
 
 
 def _write_registers(registers: memoryview, options: Options) -> tuple[_Pieces, int]:
@@ -127,7 +127,7 @@ def _codecs(options: Options) -> list[_Codec]:
 
 def _largest_contents(options: Options) -> int:
     counters = len(_SPARSE) + _LIST_HEAD.size + options.table_nbytes
-    others = PACKED_HEAD.size + most_candidate_bytes(options) + REGISTERS
+    others = EXPORTED_HEAD.size + most_candidate_bytes(options) + REGISTERS
     return TICK.size + options.ring_length * (len(_USED) + TOTAL.size + counters + others)
 
 

@@ -39,18 +39,18 @@ def spelled_plainly(text: str, ipv6_prefix: int | None) -> str | None:
     text = text[1:].partition("]")[0] if text.startswith("[") else text
     text = text.partition("%")[0]
     host, _, port = text.rpartition(":")
-    packed = _packed(text) or (_packed(host) if port.isdecimal() else None)
-    if packed is None:
+    address = _as_bytes(text) or (_as_bytes(host) if port.isdecimal() else None)
+    if address is None:
         return None
-    if len(packed) == 4 or packed.startswith(_IPV4_MAPPED):
-        return socket.inet_ntop(socket.AF_INET, packed[-4:])
+    if len(address) == 4 or address.startswith(_IPV4_MAPPED):
+        return socket.inet_ntop(socket.AF_INET, address[-4:])
     if ipv6_prefix is None:
-        return socket.inet_ntop(socket.AF_INET6, packed)
-    network = int.from_bytes(packed) >> 128 - ipv6_prefix << 128 - ipv6_prefix
+        return socket.inet_ntop(socket.AF_INET6, address)
+    network = int.from_bytes(address) >> 128 - ipv6_prefix << 128 - ipv6_prefix
     return f"{socket.inet_ntop(socket.AF_INET6, network.to_bytes(16))}/{ipv6_prefix}"
 
 
-def _packed(text: str) -> bytes | None:
+def _as_bytes(text: str) -> bytes | None:
     try:
         return socket.inet_pton(socket.AF_INET6 if ":" in text else socket.AF_INET, text)
     except (OSError, ValueError):

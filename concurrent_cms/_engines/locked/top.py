@@ -42,10 +42,10 @@ class TopKeys:
         self._take_in(other.floor, other.by_digest.values())
 
     def export(self) -> memoryview:
-        return memoryview(candidates.pack(self.floor, self.by_digest.values(), self._depth))
+        return memoryview(candidates.export(self.floor, self.by_digest.values(), self._depth))
 
     def merge_exported(self, data: memoryview) -> None:
-        self._take_in(*candidates.unpack(data, self._depth))
+        self._take_in(*candidates.from_exported(data, self._depth))
 
     def _take_in(self, floor: int, others: Iterable[Candidate]) -> None:
         for candidate in others:

@@ -76,7 +76,7 @@ class Core:
         self, key: object, count: int, limit: int | None, tick: int | None, /
     ) -> int | None: ...
     def summarize(self, most_keys: int, /) -> tuple[int, bytes, bytes, bytes]:
-        """The total, the heaviest candidates packed, their 64-bit estimates, and the registers."""
+        """The total, the heaviest candidates, their 64-bit estimates, and the registers."""
     def export_size(self) -> int: ...
     def export_slices(
         self, room: memoryview, rotate: bool, /

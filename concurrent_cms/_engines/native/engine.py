@@ -83,8 +83,8 @@ class NativeEngine(_core.Core):
         return _core.Batch(self, integers, self.vector_rank)
 
     def summary(self, most_keys: int, /) -> Summary:
-        total, packed, estimates, registers = self.summarize(most_keys)
-        _, heaviest = candidates.unpack(packed, self.options.depth)
+        total, exported, estimates, registers = self.summarize(most_keys)
+        _, heaviest = candidates.from_exported(exported, self.options.depth)
         ranked = list(zip(heaviest, memoryview(estimates).cast("Q"), strict=True))
         return Summary(total, ranked, registers)
 

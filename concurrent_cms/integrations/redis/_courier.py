@@ -36,7 +36,7 @@ class Courier:
             raise RuntimeError("a RedisSketch cannot sync or close in the middle of its sync")
         try:
             self._syncing_threads.add(thread)
-            if not wait_for(lambda: self._ledger.try_turn(holder), deadline):
+            if not wait_for(lambda: self._ledger.try_to_sync(holder), deadline):
                 raise TimeoutError("another process is in the middle of a sync")
             try:
                 if is_needed():
@@ -46,7 +46,7 @@ class Courier:
                     self._log.connection.close()
                     self._log.forget()
         finally:
-            self._ledger.end_turn(holder)
+            self._ledger.end_sync(holder)
             self._syncing_threads.discard(thread)
 
     def leave(self) -> None:
@@ -60,7 +60,7 @@ class Courier:
             if has_parcel := ledger.parcel() is not None:
                 self._exchange()
             if not ledger.fresh.is_empty:
-                ledger.pack()
+                ledger.make_parcel()
                 self._exchange()
             elif not has_parcel:
                 self._fetch()

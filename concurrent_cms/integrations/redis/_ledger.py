@@ -19,7 +19,7 @@ Layers = tuple[CountMinSketch, ...]
 
 
 class Ledger(ABC):
-    """All but `fresh`, `earlier` and the two properties need the turn."""
+    """All but `fresh`, `earlier` and the two properties are for the holder that is syncing."""
 
     fresh: CountMinSketch
     ticket: bytes | None  # of the parcel
@@ -35,18 +35,18 @@ class Ledger(ABC):
         """
 
     @abstractmethod
-    def try_turn(self, holder: object) -> bool:
+    def try_to_sync(self, holder: object) -> bool:
         """One holder at a time may sync."""
 
     @abstractmethod
-    def end_turn(self, holder: object) -> None:
+    def end_sync(self, holder: object) -> None:
         """Does nothing if `holder` does not have it."""
 
     @abstractmethod
     def parcel(self) -> CountMinSketch | None: ...
 
     @abstractmethod
-    def pack(self) -> None:
+    def make_parcel(self) -> None:
         """Move the fresh counts into a parcel, when there is none."""
 
     @abstractmethod
@@ -96,24 +96,24 @@ class PrivateLedger(Ledger):
         self._known_id, self.ticket, self.has_landed = b"", None, False
         self._parcel: CountMinSketch | None = None
         self._mover: int | None = None
-        self._turn: dict[str, object] = {}
+        self._syncer: dict[str, object] = {}
 
     def earlier(self) -> Layers | None:
         earlier, mover = self._earlier, self._mover  # in this order, or it could be half filled
         # A signal handler that has interrupted the move cannot wait for it.
         return earlier if mover is None or mover == threading.get_ident() else None
 
-    def try_turn(self, holder: object) -> bool:
-        return self._turn.setdefault("holder", holder) is holder
+    def try_to_sync(self, holder: object) -> bool:
+        return self._syncer.setdefault("holder", holder) is holder
 
-    def end_turn(self, holder: object) -> None:
-        if self._turn.get("holder") is holder:
-            del self._turn["holder"]
+    def end_sync(self, holder: object) -> None:
+        if self._syncer.get("holder") is holder:
+            del self._syncer["holder"]
 
     def parcel(self) -> CountMinSketch | None:
         return self._parcel
 
-    def pack(self) -> None:
+    def make_parcel(self) -> None:
         self.ticket, self.has_landed = None, False
         self._parcel = parcel = self._empty()
         try:

@@ -64,7 +64,7 @@ class Log(ABC):
         self.cannot_compact = False
 
     @abstractmethod
-    def _pack(self, snapshot: Snapshot) -> bytes: ...
+    def _encode(self, snapshot: Snapshot) -> bytes: ...
 
     @abstractmethod
     def _place(self) -> tuple[bytes, ...]:
@@ -94,9 +94,9 @@ class Log(ABC):
 
     def send(self, ticket: bytes, snapshot: Snapshot) -> str:
         """`ok` if it has landed, now or earlier. Otherwise `forgotten` or `full`."""
-        packed, deadline = self._pack(snapshot), time.monotonic() + _SECONDS_WHILE_BUSY
+        encoded, deadline = self._encode(snapshot), time.monotonic() + _SECONDS_WHILE_BUSY
         pause = _LONGEST_PAUSE / 16
-        while (status := self._call("send", ticket, packed)[0]) == b"busy":
+        while (status := self._call("send", ticket, encoded)[0]) == b"busy":
             if time.monotonic() > deadline:
                 return "full"
             time.sleep(_chance.uniform(0, pause))

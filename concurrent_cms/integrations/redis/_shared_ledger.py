@@ -1,6 +1,6 @@
 """A ledger in a folder, for all the workers of a machine: see docs/format.md.
 
-Whoever has the turn may be killed at any instruction. So each change takes effect through one
+Whoever is syncing may be killed at any instruction. So each change takes effect through one
 store, after what it depends on is in place, and no reader ever waits for a change to finish.
 """
 
@@ -45,7 +45,7 @@ class SharedLedger(Ledger):
         self._bytes = _map(path, model)
         self._words = memoryview(self._bytes).cast("I")  # only ever indexed
         self.courier_role = Role(os.path.join(folder, "courier"), model)
-        self._turn = Role(os.path.join(folder, "turn"), model)
+        self._syncer = Role(os.path.join(folder, "turn"), model)  # its name is in the format
         self._moves = internal.move_counter_of(self.fresh)
         self._layers: tuple[tuple[int, int], Layers] = (-1, -1), ()
         self._own_error: Exception | None = None
@@ -60,16 +60,16 @@ class SharedLedger(Ledger):
             self._layers = state, layers
         return layers
 
-    def try_turn(self, holder: object) -> bool:
-        return self._turn.try_take(holder)
+    def try_to_sync(self, holder: object) -> bool:
+        return self._syncer.try_take(holder)
 
-    def end_turn(self, holder: object) -> None:
-        self._turn.give_up(holder)
+    def end_sync(self, holder: object) -> None:
+        self._syncer.give_up(holder)
 
     def parcel(self) -> CountMinSketch | None:
         return self._outbox if len(self.earlier()) > 1 else None
 
-    def pack(self) -> None:
+    def make_parcel(self) -> None:
         internal.move_counts(self.fresh, self._outbox)
 
     def _is_about_this_parcel(self, word: int) -> bool:

@@ -20,14 +20,14 @@ class WholeLog(Log):
     script_file = "version1.lua"
     _copy: tuple[bytes, CountMinSketch | None] = b"", None  # the counts up to an id
 
-    def _pack(self, snapshot: Snapshot) -> bytes:
+    def _encode(self, snapshot: Snapshot) -> bytes:
         return zlib.compress(saved.to_bytes(snapshot), 1)
 
-    def _unpack(self, packed: bytes) -> Snapshot:
+    def _decode(self, encoded: bytes) -> Snapshot:
         """Stops at the largest size that these options allow, which the reader then refuses."""
         try:
             most = saved.largest_version_1_size(self._options) + 1
-            return saved.read(zlib.decompressobj().decompress(packed, most))
+            return saved.read(zlib.decompressobj().decompress(encoded, most))
         except zlib.error as error:
             raise CorruptSketchError(f"Redis key {self.key!r} is damaged: {error}") from None
 
@@ -42,8 +42,8 @@ class WholeLog(Log):
             counts = internal.empty_sketch(self._options, self._clock)
         else:
             counts = counts.copy()
-        for packed in *news.base, *news.parcels:
-            internal.merge_snapshot(counts, self._unpack(packed))
+        for encoded in *news.base, *news.parcels:
+            internal.merge_snapshot(counts, self._decode(encoded))
         self._copy = news.ids[-1], counts
 
     def _is_due(self, news: News) -> bool:
@@ -52,7 +52,7 @@ class WholeLog(Log):
         return len(news.ids) > (_COMPACT_AT_WITH_WRONG_CLOCK if has_wrong_clock else _COMPACT_AT)
 
     def _compact(self, news: News) -> None:
-        self._call("compact", news.ids[-1], *map(self._pack, self.contents()))
+        self._call("compact", news.ids[-1], *map(self._encode, self.contents()))
 
     def contents(self) -> Iterable[Snapshot]:
         counts = self._copy[1]

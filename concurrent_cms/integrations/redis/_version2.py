@@ -36,7 +36,7 @@ class _Copy(NamedTuple):
 class SlicedLog(Log):
     script_file = "version2.lua"
     _copy: _Copy
-    _last_packed: tuple[bytes, Snapshot | None]
+    _last_encoded: tuple[bytes, Snapshot | None]
 
     def __init__(
         self, connection: Connection, key: str, options: Options, clock: Clock | None
@@ -47,15 +47,15 @@ class SlicedLog(Log):
         self._slice_options = replace(options, window=None, slices=0)
         self.forget()
 
-    def _pack(self, snapshot: Snapshot) -> bytes:
-        packed = saved.to_bytes(snapshot)
-        self._last_packed = packed, snapshot  # a parcel comes straight back with the next fetch
-        return packed
+    def _encode(self, snapshot: Snapshot) -> bytes:
+        encoded = saved.to_bytes(snapshot)
+        self._last_encoded = encoded, snapshot  # a parcel comes straight back with the next fetch
+        return encoded
 
-    def _unpack(self, packed: bytes, options: Options) -> Snapshot:
-        ours, snapshot = self._last_packed
-        if snapshot is None or packed != ours:
-            snapshot = saved.read(packed)
+    def _decode(self, encoded: bytes, options: Options) -> Snapshot:
+        ours, snapshot = self._last_encoded
+        if snapshot is None or encoded != ours:
+            snapshot = saved.read(encoded)
         if snapshot.options != options:
             raise CorruptSketchError(f"Redis key {self.key!r} holds a sketch with other options")
         return snapshot
@@ -73,12 +73,12 @@ class SlicedLog(Log):
         listing, *changed = news.base
         ticks = {int(entry.partition(b"=")[0]) for entry in listing.split()}
         base = {tick: base[tick] for tick in ticks & base.keys()}
-        for tick, packed in zip(changed[::2], changed[1::2], strict=True):
-            base[int(tick)] = self._unpack(packed, self._slice_options).slices[0]
+        for tick, encoded in zip(changed[::2], changed[1::2], strict=True):
+            base[int(tick)] = self._decode(encoded, self._slice_options).slices[0]
         ids = news.ids[len(news.ids) - len(news.parcels) :]
         new = [
-            _Parcel(id, self._unpack(packed, self._options))
-            for id, packed in zip(ids, news.parcels, strict=True)
+            _Parcel(id, self._decode(encoded, self._options))
+            for id, encoded in zip(ids, news.parcels, strict=True)
         ]
         self._copy = _Copy(base_id, base, parcels + new)
 
@@ -109,11 +109,11 @@ class SlicedLog(Log):
         for tick in future:
             additions[now] += base.get(tick, Slice()), *additions.pop(tick, ())
         changed = self._fold({tick: slices for tick, slices in additions.items() if is_live(tick)})
-        packed = {
-            tick: self._pack(Snapshot(self._slice_options, 0, (one,)))
+        encoded = {
+            tick: self._encode(Snapshot(self._slice_options, 0, (one,)))
             for tick, one in changed.items()
         }
-        kept = ((tick, packed.get(tick, b"")) for tick in sorted(filter(is_live, base | changed)))
+        kept = ((tick, encoded.get(tick, b"")) for tick in sorted(filter(is_live, base | changed)))
         self._call("compact", news.ids[-1], base_id, int(bool(future)), *itertools.chain(*kept))
 
     def _tick_at(self, seconds: float) -> int:
@@ -129,7 +129,7 @@ class SlicedLog(Log):
         yield from (parcel.counts for parcel in self._copy.parcels)
 
     def forget(self) -> None:
-        self._copy, self._last_packed = _Copy(b"", {}, []), (b"", None)
+        self._copy, self._last_encoded = _Copy(b"", {}, []), (b"", None)
 
 
 def _by_tick(parcels: Iterable[_Parcel]) -> defaultdict[int, list[Slice]]:

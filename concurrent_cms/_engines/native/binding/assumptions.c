@@ -16,18 +16,18 @@ typedef struct {
     short l_type, l_whence;
     long long l_start, l_len;
     int l_pid;
-} PackedLock;
+} PythonsLock;
 
-#define ASSERT_AS_PACKED(field)                                                                    \
-    CMS_ASSERT_FIELD(struct flock, field, offsetof(PackedLock, field),                             \
-                     sizeof(((PackedLock *)0)->field))
+#define ASSERT_AS_IN_PYTHON(field)                                                                 \
+    CMS_ASSERT_FIELD(struct flock, field, offsetof(PythonsLock, field),                            \
+                     sizeof(((PythonsLock *)0)->field))
 
-CMS_ASSERT_SIZE(struct flock, sizeof(PackedLock));
-ASSERT_AS_PACKED(l_type);
-ASSERT_AS_PACKED(l_whence);
-ASSERT_AS_PACKED(l_start);
-ASSERT_AS_PACKED(l_len);
-ASSERT_AS_PACKED(l_pid);
+CMS_ASSERT_SIZE(struct flock, sizeof(PythonsLock));
+ASSERT_AS_IN_PYTHON(l_type);
+ASSERT_AS_IN_PYTHON(l_whence);
+ASSERT_AS_IN_PYTHON(l_start);
+ASSERT_AS_IN_PYTHON(l_len);
+ASSERT_AS_IN_PYTHON(l_pid);
 
 #ifdef MADV_WIPEONFORK
 _Static_assert(MADV_WIPEONFORK == 18, "_model/memory.py gives it by number");

@@ -83,7 +83,7 @@ static bool take_from_iterator(const Intake *intake, PyObject *iterator, size_t 
 /* A tight loop for the usual case. It stops at the first key that needs more than packing. */
 static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject **keys,
                             size_t most) {
-    cms_packed *packed = (cms_packed *)batch->data + batch->length;
+    cms_key_words *words = (cms_key_words *)batch->data + batch->length;
     size_t at = 0;
     for (; at < most && is_ascii(keys[at]); at++) {
         if (at + KEYS_AHEAD < most) {
@@ -91,10 +91,10 @@ static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject
             __builtin_prefetch((char *)keys[at + KEYS_AHEAD] + CMS_CACHE_LINE - 1);
         }
         cms_key key = ascii_key(keys[at]);
-        packed[at] = cms_pack(hasher, key.bytes, key.size);
+        words[at] = cms_words_of(hasher, key.bytes, key.size);
     }
     batch->length += at;
-    batch->size += at * sizeof *packed;
+    batch->size += at * sizeof *words;
 }
 
 /* As `take_from_iterator`. The sequence's first key is number `first` in the batch. Encoding a key
@@ -106,8 +106,8 @@ static bool take_from_sequence(const Intake *intake, PyObject *keys, size_t firs
         if (batch->length >= stop)
             return true;
         PyObject **items = PySequence_Fast_ITEMS(keys) + (batch->length - first);
-        if (batch->kind == CMS_BATCH_PACKED && is_ascii(*items)) {
-            if (!cms_batch_reserve(batch, (stop - batch->length) * sizeof(cms_packed)))
+        if (batch->kind == CMS_BATCH_WORDS && is_ascii(*items)) {
+            if (!cms_batch_reserve(batch, (stop - batch->length) * sizeof(cms_key_words)))
                 return fail(intake->core, CMS_NO_MEMORY);
             pack_ascii_keys(batch, &intake->core->sketch.hasher, items, stop - batch->length);
         } else if (!(*items == intake->missing ? append_missing(intake)

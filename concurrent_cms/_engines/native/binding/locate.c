@@ -16,10 +16,10 @@ PyObject *make_locator(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyBytes_FromStringAndSize((char *)&locator, (const char *)end - (char *)&locator);
 }
 
-/* From a packed `Locator` and an encoded key, both `bytes`, to a `Place` of locked/hash.py. */
-__attribute__((visibility("default"))) PyObject *cms_place_key(PyObject *packed, PyObject *key) {
+/* From a `Locator` and an encoded key, both `bytes`, to a `Place` of locked/hash.py. */
+__attribute__((visibility("default"))) PyObject *cms_place_key(PyObject *stored, PyObject *key) {
     Locator locator;
-    memcpy(&locator, PyBytes_AS_STRING(packed), (size_t)PyBytes_GET_SIZE(packed));
+    memcpy(&locator, PyBytes_AS_STRING(stored), (size_t)PyBytes_GET_SIZE(stored));
     cms_location location;
     cms_locate(&locator.hasher, (uint8_t *)PyBytes_AS_STRING(key), (size_t)PyBytes_GET_SIZE(key),
                &location);

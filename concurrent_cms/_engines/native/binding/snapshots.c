@@ -9,10 +9,11 @@ PyObject *core_summarize(Core *self, PyObject *most_keys) {
     size_t most = cms_min(PyLong_AsSize_t(most_keys), block->keep);
     if (PyErr_Occurred() || !check_file(self) || !bring_up_to_date(self))
         return NULL;
-    uint64_t *estimates = PyMem_Malloc(most * sizeof *estimates + cms_top_packed_size(block, most));
+    uint64_t *estimates =
+        PyMem_Malloc(most * sizeof *estimates + cms_top_exported_size(block, most));
     if (!estimates)
         return PyErr_NoMemory();
-    uint8_t *packed = (uint8_t *)(estimates + most), *end = packed;
+    uint8_t *exported = (uint8_t *)(estimates + most), *end = exported;
     uint8_t registers[CMS_REGISTERS] = {0};
     Py_ssize_t register_count = block->registers_offset ? CMS_REGISTERS : 0;
     PyObject *result = NULL;
@@ -24,7 +25,7 @@ PyObject *core_summarize(Core *self, PyObject *most_keys) {
             cms_distinct_union(block, registers);
         leave(self, &turn);
         result = count < 0 ? PyErr_NoMemory()
-                           : Py_BuildValue("Ky#y#y#", total, packed, (Py_ssize_t)(end - packed),
+                           : Py_BuildValue("Ky#y#y#", total, exported, (Py_ssize_t)(end - exported),
                                            estimates, count * (Py_ssize_t)sizeof *estimates,
                                            registers, register_count);
     }

@@ -7,7 +7,7 @@
 
 cms_batch cms_batch_empty(const cms_sketch *sketch, const cms_vector_path *path) {
     return (cms_batch){
-        .kind = cms_needs_only_digests(sketch) ? CMS_BATCH_PACKED : CMS_BATCH_SPELLED,
+        .kind = cms_needs_only_digests(sketch) ? CMS_BATCH_WORDS : CMS_BATCH_SPELLED,
         .path = path,
     };
 }
@@ -153,8 +153,8 @@ static void hash_together(cms_chunk *chunk, const cms_hasher *hasher, const cms_
     if (batch->kind == CMS_BATCH_INTEGERS)
         path->hash_integers(hasher->seed, batch->integers.is_signed, chunk->digests, chunk->length);
     else
-        path->hash_packed(hasher->seed, (cms_packed *)batch->data + chunk->start, chunk->length,
-                          chunk->digests);
+        path->hash_words(hasher->seed, (cms_key_words *)batch->data + chunk->start, chunk->length,
+                         chunk->digests);
     for (size_t row = 0; row < hasher->depth; row++)
         path->columns(chunk->digests, chunk->length, hasher->row_constants[row], hasher->width,
                       chunk->columns + row * chunk->capacity);

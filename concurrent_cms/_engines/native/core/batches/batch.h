@@ -6,7 +6,7 @@
 #include "../sketch.h"
 
 typedef enum {
-    CMS_BATCH_PACKED,   /* a `cms_packed` each: enough for SipHash without top keys */
+    CMS_BATCH_WORDS,    /* a `cms_key_words` each: enough for SipHash without top keys */
     CMS_BATCH_SPELLED,  /* a `cms_spelling` each, and what follows it */
     CMS_BATCH_INTEGERS, /* the caller's own array */
 } cms_batch_kind;
@@ -55,10 +55,10 @@ bool cms_batch_spell(cms_batch *batch, const cms_hasher *hasher, const cms_key *
 CMS_INLINE bool cms_batch_append(cms_batch *batch, const cms_hasher *hasher, const cms_key *key) {
     if (batch->kind == CMS_BATCH_SPELLED)
         return cms_batch_spell(batch, hasher, key);
-    if (batch->size == batch->capacity && !cms_batch_reserve(batch, sizeof(cms_packed)))
+    if (batch->size == batch->capacity && !cms_batch_reserve(batch, sizeof(cms_key_words)))
         return false;
-    ((cms_packed *)batch->data)[batch->length++] = cms_pack(hasher, key->bytes, key->size);
-    batch->size += sizeof(cms_packed);
+    ((cms_key_words *)batch->data)[batch->length++] = cms_words_of(hasher, key->bytes, key->size);
+    batch->size += sizeof(cms_key_words);
     return true;
 }
 

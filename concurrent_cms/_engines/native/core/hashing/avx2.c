@@ -58,8 +58,8 @@ AVX2 CMS_INLINE Words choose(Words which, Words yes, Words no) {
     return (Words)_mm256_blendv_pd((__m256d)no, (__m256d)yes, (__m256d)which);
 }
 
-AVX2 size_t cms_avx2_hash_packed(const uint64_t seed[2], const cms_packed *keys, size_t count,
-                                 uint64_t *digests) {
+AVX2 size_t cms_avx2_hash_words(const uint64_t seed[2], const cms_key_words *keys, size_t count,
+                                uint64_t *digests) {
     Sip blank;
     start(&blank, seed);
     for (size_t i = 0; i + GROUP <= count; i += GROUP) {

@@ -6,8 +6,8 @@
 
 #include "vector.h"
 
-size_t cms_avx2_hash_packed(const uint64_t seed[2], const cms_packed *keys, size_t count,
-                            uint64_t *digests);
+size_t cms_avx2_hash_words(const uint64_t seed[2], const cms_key_words *keys, size_t count,
+                           uint64_t *digests);
 size_t cms_avx2_hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,
                               size_t count);
 size_t cms_avx2_columns(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,

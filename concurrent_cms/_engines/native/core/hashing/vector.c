@@ -2,8 +2,8 @@
 
 #include "avx2.h"
 
-CMS_INLINE void hash_packed(const uint64_t seed[2], const cms_packed *restrict keys, size_t count,
-                            uint64_t *restrict digests) {
+CMS_INLINE void hash_words(const uint64_t seed[2], const cms_key_words *restrict keys, size_t count,
+                           uint64_t *restrict digests) {
     const cms_sip start = cms_sip_start(seed);
     for (size_t i = 0; i < count; i++) {
         uint64_t first = keys[i].first, last = keys[i].last;
@@ -42,9 +42,9 @@ CMS_INLINE void mix(const uint64_t *restrict digests, size_t count, uint64_t *re
 }
 
 #define DEFINE_PATH(path, target)                                                                  \
-    target static void path##_packed(const uint64_t seed[2], const cms_packed *keys, size_t count, \
-                                     uint64_t *digests) {                                          \
-        hash_packed(seed, keys, count, digests);                                                   \
+    target static void path##_packed(const uint64_t seed[2], const cms_key_words *keys,            \
+                                     size_t count, uint64_t *digests) {                            \
+        hash_words(seed, keys, count, digests);                                                    \
     }                                                                                              \
     target static void path##_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,    \
                                        size_t count) {                                             \
@@ -63,9 +63,9 @@ CMS_INLINE void mix(const uint64_t *restrict digests, size_t count, uint64_t *re
 DEFINE_PATH(scalar, );
 
 #ifdef __x86_64__
-static void avx2_packed(const uint64_t seed[2], const cms_packed *keys, size_t count,
+static void avx2_packed(const uint64_t seed[2], const cms_key_words *keys, size_t count,
                         uint64_t *digests) {
-    size_t done = cms_avx2_hash_packed(seed, keys, count, digests);
+    size_t done = cms_avx2_hash_words(seed, keys, count, digests);
     scalar_packed(seed, keys + done, count - done, digests + done);
 }
 

@@ -5,24 +5,24 @@
 
 #include "hash.h"
 
-/* A key of up to 15 bytes, as the two words that SipHash takes in. A longer key is hashed as it is
- * packed: `first` is then its digest, and `last` is CMS_ALREADY_HASHED. */
+/* A key of up to 15 bytes, as the two words that SipHash takes in. A longer key is hashed at
+ * once: `first` is then its digest, and `last` is CMS_ALREADY_HASHED. */
 typedef struct {
     uint64_t first, last;
-} cms_packed;
+} cms_key_words;
 
 #define CMS_ALREADY_HASHED UINT64_MAX
 
-CMS_INLINE cms_packed cms_pack(const cms_hasher *hasher, const uint8_t *bytes, size_t size) {
+CMS_INLINE cms_key_words cms_words_of(const cms_hasher *hasher, const uint8_t *bytes, size_t size) {
     if (size > 15)
-        return (cms_packed){cms_siphash(hasher->seed, bytes, size), CMS_ALREADY_HASHED};
-    return (cms_packed){size >= 8 ? cms_load(bytes, 8) : 0, cms_sip_last_word(bytes, size)};
+        return (cms_key_words){cms_siphash(hasher->seed, bytes, size), CMS_ALREADY_HASHED};
+    return (cms_key_words){size >= 8 ? cms_load(bytes, 8) : 0, cms_sip_last_word(bytes, size)};
 }
 
 typedef struct {
     const char *name;
-    void (*hash_packed)(const uint64_t seed[2], const cms_packed *keys, size_t count,
-                        uint64_t *digests);
+    void (*hash_words)(const uint64_t seed[2], const cms_key_words *keys, size_t count,
+                       uint64_t *digests);
     /* Replaces each 64-bit integer with its digest. */
     void (*hash_integers)(const uint64_t seed[2], bool is_signed, uint64_t *words, size_t count);
     void (*mix)(const uint64_t *digests, size_t count, uint64_t *mixed);

@@ -182,9 +182,9 @@ static uint64_t increment_digest(const cms_rows *rows, void *table, const uint64
 /* Where a key lies in any table of a ring. */
 typedef struct {
     size_t depth, offsets[CMS_MAX_DEPTH], places[CMS_MAX_DEPTH];
-} Whereabouts;
+} Spots;
 
-static uint64_t sum_one_by_one(const Whereabouts *key, const uint8_t *const *tables, size_t count) {
+static uint64_t sum_one_by_one(const Spots *key, const uint8_t *const *tables, size_t count) {
     uint64_t sum = 0;
     for (size_t i = 0; i < count; i++) {
         uint64_t least = FULL;
@@ -201,7 +201,7 @@ static uint64_t sum_one_by_one(const Whereabouts *key, const uint8_t *const *tab
 /* A lane for each of four tables. The counters below level 3 fit 32 bits, but AVX2 has no 64-bit
  * minimum; so they are compared as doubles, which order as their bits do. */
 __attribute__((target("avx2"))) static uint64_t
-sum_four_at_once(const Whereabouts *key, const uint8_t *const *tables, size_t count) {
+sum_four_at_once(const Spots *key, const uint8_t *const *tables, size_t count) {
     const __m256i one_point_zero = _mm256_castpd_si256(_mm256_set1_pd(1.0)); /* not a denormal */
     const __m256i low_bytes = _mm256_set1_epi64x(0xff);
     uint64_t sum = 0;
@@ -234,7 +234,7 @@ sum_four_at_once(const Whereabouts *key, const uint8_t *const *tables, size_t co
 
 static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables, size_t count,
                               const cms_location *location) {
-    Whereabouts key;
+    Spots key;
     uint64_t mixed = cms_mix(location->digest);
     for (size_t r = 0; r < rows->depth; r++) {
         key.offsets[r] = r * rows->row_size + location->columns[r] * sizeof(uint64_t);

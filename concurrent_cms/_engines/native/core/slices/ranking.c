@@ -90,7 +90,7 @@ static bool offer_all(Heap *heap) {
     return offered;
 }
 
-ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **packed, uint64_t *estimates) {
+ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **exported, uint64_t *estimates) {
     Heap heap = {block, malloc((most + 1) * sizeof(Entry)), 0, most};
     if (!heap.entries || (most && !offer_all(&heap))) {
         free(heap.entries);
@@ -103,9 +103,9 @@ ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **packed, uint64
         replace_root(&heap, heap.entries[heap.length]);
         heap.entries[heap.length] = lightest;
     }
-    *packed = cms_top_pack_head(*packed, 0, count);
+    *exported = cms_top_export_head(*exported, 0, count);
     for (size_t rank = 0; rank < count; rank++) {
-        *packed = cms_top_pack(block, heap.entries[rank].candidate, *packed);
+        *exported = cms_top_export(block, heap.entries[rank].candidate, *exported);
         estimates[rank] = heap.entries[rank].estimate;
     }
     free(heap.entries);

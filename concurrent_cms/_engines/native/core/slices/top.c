@@ -9,8 +9,8 @@ CMS_ASSERT_FIELD(cms_candidate, key_size, 8, 2);
 CMS_ASSERT_FIELD(cms_candidate, form_count, 10, 2);
 CMS_ASSERT_FIELD(cms_candidate, whole, 12, 4);
 
-/* A packed head is a floor and a count. A packed record starts as a candidate does. */
-enum { PACKED_HEAD = 12, PACKED_RECORD = offsetof(cms_candidate, whole) };
+/* An exported head is a floor and a count. An exported record starts as a candidate does. */
+enum { EXPORTED_HEAD = 12, EXPORTED_RECORD = offsetof(cms_candidate, whole) };
 
 size_t cms_top_count(const cms_block *block, const cms_slice *slice) {
     return cms_min(slice->candidate_count, 2 * block->keep);
@@ -168,24 +168,24 @@ void cms_top_admit(const cms_block *block, cms_slice *slice, const cms_location 
     *entry = number + 1;
 }
 
-uint8_t *cms_top_pack_head(uint8_t *out, uint64_t floor, size_t count) {
+uint8_t *cms_top_export_head(uint8_t *out, uint64_t floor, size_t count) {
     return cms_put(cms_put(out, &floor, sizeof floor), &(uint32_t){(uint32_t)count},
                    sizeof(uint32_t));
 }
 
-uint8_t *cms_top_pack(const cms_block *block, const cms_candidate *candidate, uint8_t *out) {
+uint8_t *cms_top_export(const cms_block *block, const cms_candidate *candidate, uint8_t *out) {
     cms_location location;
     cms_top_locate(block, candidate, &location);
     cms_key key = cms_top_key(block, candidate);
     cms_candidate head = {location.digest, (uint16_t)key.size, (uint16_t)key.form_count, 0};
-    out = cms_put(out, &head, PACKED_RECORD);
+    out = cms_put(out, &head, EXPORTED_RECORD);
     out = cms_put(out, location.columns, block->rows.depth * sizeof(uint32_t));
     return cms_put(cms_put(out, key.bytes, cms_min(key.size, CMS_LABEL_SIZE)), key.forms,
                    key.form_count);
 }
 
-size_t cms_top_packed_size(const cms_block *block, size_t count) {
-    return PACKED_HEAD + count * block->top.candidate_size;
+size_t cms_top_exported_size(const cms_block *block, size_t count) {
+    return EXPORTED_HEAD + count * block->top.candidate_size;
 }
 
 static uint64_t plan(cms_block *block, uint64_t offset) {
@@ -227,27 +227,27 @@ static void merge(const cms_block *block, cms_slice *into, bool empty, const cms
 }
 
 static uint64_t most_exported(const cms_block *block) {
-    return cms_top_packed_size(block, 2 * block->keep);
+    return cms_top_exported_size(block, 2 * block->keep);
 }
 
 static size_t export(const cms_block *block, const cms_slice *slice, uint8_t *out) {
     size_t count = cms_top_count(block, slice);
-    uint8_t *end = cms_top_pack_head(out, slice->floor, count);
+    uint8_t *end = cms_top_export_head(out, slice->floor, count);
     for (size_t number = 0; number < count; number++)
-        end = cms_top_pack(block, cms_top_candidate(block, slice, number), end);
+        end = cms_top_export(block, cms_top_candidate(block, slice, number), end);
     return (size_t)(end - out);
 }
 
 static void merge_exported(const cms_block *block, cms_slice *into, bool empty, cms_bytes from) {
     (void)empty;
-    if (from.size < PACKED_HEAD)
+    if (from.size < EXPORTED_HEAD)
         return;
-    size_t label_offset = PACKED_RECORD + block->rows.depth * sizeof(uint32_t);
-    for (size_t at = PACKED_HEAD; from.size - at >= label_offset;) {
+    size_t label_offset = EXPORTED_RECORD + block->rows.depth * sizeof(uint32_t);
+    for (size_t at = EXPORTED_HEAD; from.size - at >= label_offset;) {
         cms_candidate head;
-        memcpy(&head, from.data + at, PACKED_RECORD);
+        memcpy(&head, from.data + at, EXPORTED_RECORD);
         cms_location location = {.digest = head.digest};
-        read_columns(block, from.data + at + PACKED_RECORD, &location);
+        read_columns(block, from.data + at + EXPORTED_RECORD, &location);
         size_t label_size = cms_min(head.key_size, CMS_LABEL_SIZE);
         const uint8_t *label = from.data + at + label_offset;
         at += label_offset + label_size + head.form_count;

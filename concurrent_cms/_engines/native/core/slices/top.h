@@ -32,10 +32,10 @@ void cms_top_locate(const cms_block *block, const cms_candidate *candidate, cms_
 cms_key cms_top_key(const cms_block *block, const cms_candidate *candidate);
 
 /* The exported form: a head, then a record for each candidate. Both return where they ended. */
-uint8_t *cms_top_pack_head(uint8_t *out, uint64_t floor, size_t count);
-uint8_t *cms_top_pack(const cms_block *block, const cms_candidate *candidate, uint8_t *out);
+uint8_t *cms_top_export_head(uint8_t *out, uint64_t floor, size_t count);
+uint8_t *cms_top_export(const cms_block *block, const cms_candidate *candidate, uint8_t *out);
 
 /* The most that so many candidates take in that form. */
-size_t cms_top_packed_size(const cms_block *block, size_t count);
+size_t cms_top_exported_size(const cms_block *block, size_t count);
 
 #endif

@@ -43,9 +43,9 @@ static cms_key next_label(const uint8_t **at) {
 }
 
 void cms_backlog_hash(cms_backlog *backlog, const cms_hasher *hasher) {
-    cms_vector_path_at(0)->hash_packed(hasher->seed, backlog->unhashed,
-                                       backlog->length - backlog->hashed,
-                                       backlog->digests + backlog->hashed);
+    cms_vector_path_at(0)->hash_words(hasher->seed, backlog->unhashed,
+                                      backlog->length - backlog->hashed,
+                                      backlog->digests + backlog->hashed);
     backlog->hashed = backlog->length;
 }
 

@@ -23,7 +23,7 @@ typedef struct {
 typedef struct {
     uint32_t length, hashed, labels_used;
     bool has_labels, has_counts; /* without counts, they are all 1 */
-    _Alignas(CMS_CACHE_LINE) cms_packed unhashed[CMS_BACKLOG_RUN];
+    _Alignas(CMS_CACHE_LINE) cms_key_words unhashed[CMS_BACKLOG_RUN];
     uint64_t digests[CMS_BACKLOG_KEYS], counts[CMS_BACKLOG_KEYS];
 } cms_backlog; /* the labels follow it */
 
@@ -37,7 +37,7 @@ bool cms_backlog_has_room(const cms_backlog *backlog);
 bool cms_backlog_keep_label(cms_backlog *backlog, const cms_key *key);
 
 /* True when the run is over, and must be hashed before any more is appended. */
-CMS_INLINE bool cms_backlog_append(cms_backlog *backlog, cms_packed words, const cms_key *key,
+CMS_INLINE bool cms_backlog_append(cms_backlog *backlog, cms_key_words words, const cms_key *key,
                                    uint64_t count) {
     uint32_t at = backlog->length++, in_run = at - backlog->hashed;
     backlog->unhashed[in_run] = words;

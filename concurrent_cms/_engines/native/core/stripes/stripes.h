@@ -104,7 +104,8 @@ CMS_INLINE cms_stripe *cms_stripes_take(cms_stripes *stripes) {
 CMS_INLINE bool cms_stripes_add(cms_stripes *stripes, const cms_key *key, uint64_t count) {
     if (atomic_load_explicit(&stripes->direct, memory_order_relaxed))
         return false;
-    cms_packed words = cms_pack(stripes->hasher, key->bytes, key->size); /* slow for a long key */
+    cms_key_words words =
+        cms_words_of(stripes->hasher, key->bytes, key->size); /* slow for a long key */
     cms_stripe *stripe = cms_stripes_take(stripes);
     if (!stripe)
         return false;
