@@ -1,7 +1,6 @@
 /* Drives the C core from many threads, with no Python and no GIL, and checks that what was drained
  * is what was added. sanitizers.py runs it under ThreadSanitizer. */
 #include "../concurrent_cms/_engines/native/core/batches/sweep.h"
-#include "../concurrent_cms/_engines/native/core/layouts/packed.h"
 #include "../concurrent_cms/_engines/native/core/slices/limit.h"
 #include "../concurrent_cms/_engines/native/core/slices/ranking.h"
 #include "../concurrent_cms/_engines/native/core/slices/window.h"
@@ -104,7 +103,7 @@ static void run_batches(size_t length) {
 }
 
 static uint64_t sum_of(uint64_t counter) {
-    cms_entry entries[CMS_PLACES];
+    cms_entry entries[CMS_MOST_PLACES];
     uint64_t sum = 0;
     for (size_t count = sketch.block.rows.ops.split(counter, entries); count-- > 0;)
         sum += entries[count].value >> (shape.counter_bits ? 0 : 2);

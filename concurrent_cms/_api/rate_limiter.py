@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any, Self, cast
 from .._model.checks import as_integer, as_seconds, wrong_type
 from .._model.decision import Decision
 from .._model.errors import SketchError
+from .._model.layouts import AUTO
 from .._model.options import Clock, Path
-from .._model.packed import FULL
 from .._storage.folders import as_folder
 from . import internal
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
@@ -80,7 +80,7 @@ class RateLimiter(_Base):
         mode: int = 0o600,
         clock: Clock | None = None,
     ) -> None:
-        limit, memory = as_integer(limit, "limit", 0, FULL), as_memory(memory)
+        limit, memory = as_integer(limit, "limit", 0, AUTO.max_count), as_memory(memory)
         folder = None if shared is None else as_folder(shared)
         options = {"window": as_seconds(per, "per"), "slices": _SLICES, "top": _TOP_KEYS}
 

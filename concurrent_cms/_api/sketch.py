@@ -12,8 +12,9 @@ from typing import Any, Literal, Self, overload
 from .._engines.protocol import Engine, now
 from .._model.checks import as_count, as_integer, wrong_type
 from .._model.errors import MissingOptionError, SketchError
+from .._model.layouts import CounterBits
 from .._model.memory import own_view
-from .._model.options import Budget, Clock, CounterBits, Dimensions, Options, Path, make_options
+from .._model.options import Budget, Clock, Dimensions, Options, Path, make_options
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
 from . import batches

@@ -1,4 +1,4 @@
-"""Hashing in Python: the definition of what the native core/hashing/hash.h does, and the row constants."""
+"""Hashing in Python: the definition of what the native hash.h does, and the row constants."""
 
 import functools
 import struct

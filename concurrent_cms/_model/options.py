@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, fields, replace
 from datetime import timedelta
 from typing import Literal, TypedDict
 
-from . import packed
 from .checks import as_choice, as_float, as_integer, as_seconds, shown, wrong_type
 from .errors import IncompatibleSketchError, InvalidDeltaError, InvalidEpsilonError, SketchError
 from .hashing import Hasher
+from .layouts import LAYOUTS, CounterBits, Layout
 
 MAX_WIDTH = 2**32 - 1
 MAX_DEPTH = 64
@@ -22,10 +22,6 @@ HASHES = ("siphash13", "fnv1a")
 
 # A tick is a slice's number on the wall-clock grid. A new ring starts before any reading.
 FIRST_TICK = -(2**53)
-
-Typecode = Literal["B", "H", "I", "Q"]
-CounterBits = int | Literal["auto"]
-TYPECODES: dict[CounterBits, Typecode] = {8: "B", 16: "H", 32: "I", 64: "Q", "auto": "Q"}
 
 Clock = Callable[[], float]
 Path = str | os.PathLike[str]
@@ -95,20 +91,15 @@ class Options:
     @property
     def version(self) -> int:
         """Of the stored formats. The first is kept where it can be, so old workers can join in."""
-        return 2 if self.is_packed or self.distinct else 1
+        return 2 if self.distinct else self.layout.version
 
     @property
     def shared_version(self) -> int:
         return 2 if self.shares_as_version_2 else self.version
 
     @property
-    def is_packed(self) -> bool:
-        return self.counter_bits == "auto"
-
-    @property
-    def places(self) -> int:
-        """How many counters share a column."""
-        return packed.PLACES if self.is_packed else 1
+    def layout(self) -> Layout:
+        return LAYOUTS[self.counter_bits]
 
     @property
     def hasher(self) -> Hasher:
@@ -116,15 +107,11 @@ class Options:
 
     @property
     def max_count(self) -> int:
-        return packed.FULL if self.counter_bits == "auto" else (1 << self.counter_bits) - 1
-
-    @property
-    def typecode(self) -> Typecode:
-        return TYPECODES[self.counter_bits]
+        return self.layout.max_count
 
     @property
     def row_nbytes(self) -> int:
-        return self.width * (8 if self.counter_bits == "auto" else self.counter_bits // 8)
+        return self.width * self.layout.counter_size
 
     @property
     def table_nbytes(self) -> int:
@@ -221,7 +208,7 @@ def _as_counter_bits(value: object) -> CounterBits:
     if not hasattr(value, "__index__"):
         raise wrong_type("counter_bits", '8, 16, 32, 64 or "auto"', value)
     bits = as_integer(value, "counter_bits", -sys.maxsize, sys.maxsize)
-    if bits not in TYPECODES:
+    if bits not in LAYOUTS:
         raise SketchError(f'counter_bits must be 8, 16, 32, 64 or "auto", not {shown(bits)}')
     return bits
 

@@ -19,6 +19,7 @@ _LARGEST = [(1 << bits) - 1 for bits in _BITS]
 _LOW_BITS = [FULL // largest for largest in _LARGEST]
 _SHIFTS = [[place * _BITS[0] // bits * bits for bits in _BITS] for place in range(PLACES)]
 _PLACE_MULTIPLIER = 0xF1357AEA2E62A9C5
+_TOP_BYTES = bytes(byte for byte in range(256) if not byte & 0x30)
 
 Fold = Callable[[Iterable[int]], int]  # `sum` for plain updates, and `max` for conservative ones
 
@@ -82,6 +83,10 @@ def join(place: int, value: int) -> int:
     """The word that holds only this entry."""
     counter, level = divmod(value, 4)
     return level << LEVEL_SHIFT | min(counter, _LARGEST[level]) << _SHIFTS[place][level]
+
+
+def has_no_spare_bit_set(words: memoryview) -> bool:
+    return not bytes(words)[7::8].translate(None, _TOP_BYTES)
 
 
 def _unpack(word: int) -> list[int]:

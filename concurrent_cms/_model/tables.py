@@ -12,9 +12,9 @@ import sys
 from array import array
 from collections.abc import Iterable, Iterator
 
-from . import packed
+from .layouts import Typecode
 from .memory import used_pages
-from .options import Options, Typecode
+from .options import Options
 
 ENTRY_SIZE = 16
 
@@ -42,10 +42,10 @@ def above_zero(run: memoryview, typecode: Typecode, first: int = 0) -> Iterator[
 
 def as_sparse(counters: Iterable[tuple[int, int]], options: Options) -> memoryview | None:
     """None if it would not be shorter than the dense form."""
-    entries, last = array("Q"), 0
+    entries, last, layout = array("Q"), 0, options.layout
     for number, counter in counters:
-        for place, value in packed.split(counter) if options.is_packed else [(0, counter)]:
-            index = number * options.places + place
+        for place, value in layout.split(counter):
+            index = number * layout.places + place
             entries.extend((index - last, value))
             last = index
         if len(entries) * entries.itemsize >= options.table_nbytes:
@@ -55,13 +55,13 @@ def as_sparse(counters: Iterable[tuple[int, int]], options: Options) -> memoryvi
 
 def counters_in(table: memoryview, options: Options) -> Iterable[tuple[int, int]]:
     """The numbers and values of the counters above 0, or with "auto" of the words."""
+    layout = options.layout
     if not is_sparse(table, options):
-        return above_zero(little_endian(table, options.typecode), options.typecode)
+        return above_zero(little_endian(table, layout.typecode), layout.typecode)
     entries, found = little_endian(table, "Q").cast("Q"), dict[int, int]()
     for index, value in zip(itertools.accumulate(entries[::2]), entries[1::2], strict=True):
-        number, place = divmod(index, options.places)
-        bits = packed.join(place, value) if options.is_packed else min(value, options.max_count)
-        found[number] = found.get(number, 0) | bits
+        number, place = divmod(index, layout.places)
+        found[number] = found.get(number, 0) | layout.join(place, value)
     return found.items()
 
 
@@ -76,7 +76,7 @@ def false_positive_rate(tables: list[memoryview], options: Options) -> float:
     in_any_table, in_each_table = dict[int, int](), 0.0
     for table in tables:
         filled = {
-            number: packed.filled_places(counter) if options.is_packed else 1
+            number: options.layout.filled_places(counter)
             for number, counter in counters_in(table, options)
         }
         in_each_table += (1 - in_each_table) * _chance_in_every_row(filled, options)
@@ -84,14 +84,14 @@ def false_positive_rate(tables: list[memoryview], options: Options) -> float:
     in_the_sum = _chance_in_every_row(in_any_table, options)
     # With "auto", one slice must have a count in every row. The first figure is exact if the slices
     # hold the same keys and the second if they hold different ones, and both are too high between.
-    return min(in_the_sum, in_each_table) if options.is_packed else in_the_sum
+    return in_the_sum if options.layout.can_be_summed else min(in_the_sum, in_each_table)
 
 
 def _chance_in_every_row(filled: dict[int, int], options: Options) -> float:
     by_row = [0] * options.depth
     for number, places in filled.items():
         by_row[number // options.width] += places.bit_count()
-    return math.prod(count / (options.width * options.places) for count in by_row)
+    return math.prod(count / (options.width * options.layout.places) for count in by_row)
 
 
 def _filled_columns(rows: list[memoryview], options: Options) -> int:
@@ -100,6 +100,6 @@ def _filled_columns(rows: list[memoryview], options: Options) -> int:
         union = 0
         for counters in rows:
             union |= int.from_bytes(counters[start:stop])
-        cells = array(options.typecode, union.to_bytes(stop - start))
+        cells = array(options.layout.typecode, union.to_bytes(stop - start))
         filled += len(cells) - cells.count(0)
     return filled

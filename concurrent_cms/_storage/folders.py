@@ -34,7 +34,7 @@ def file_name(options: Options) -> str:
     seed = hashlib.sha256(b"concurrent-cms seed " + options.seed.to_bytes(16, "little"))
     words = [
         f"{options.width}x{options.depth}",
-        "auto" if options.is_packed else f"{options.counter_bits}bit",
+        options.layout.name,
         options.hash,
         "conservative" * options.conservative,
         "distinct" * options.distinct,

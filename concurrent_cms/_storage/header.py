@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._model.errors import CorruptSketchError, SketchError
+from .._model.layouts import counter_bits_of
 from .._model.options import HASHES, Dimensions, Options, make_options
 
 _NEWEST_VERSION = 2
@@ -31,7 +32,7 @@ def write_header(magic: bytes, options: Options, size: int) -> bytes:
     header = _START.pack(magic, version) + _OPTIONS.pack(
         options.width,
         options.depth,
-        0 if options.is_packed else options.counter_bits,
+        options.layout.code,
         HASHES.index(options.hash),
         options.conservative * _CONSERVATIVE | options.distinct * _DISTINCT,
         options.top,
@@ -86,7 +87,7 @@ def _options_from(*fields: Any) -> Options:
     options = make_options(
         Dimensions(width, depth),
         None,
-        counter_bits=bits or "auto",
+        counter_bits=counter_bits_of(bits),
         conservative=bool(flags & _CONSERVATIVE),
         distinct=bool(flags & _DISTINCT),
         hash=HASHES[hash_id],

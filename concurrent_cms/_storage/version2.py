@@ -24,7 +24,6 @@ _PAGE = 4096
 _EMPTY, _USED = b"\0", b"\1"
 _DENSE, _SPARSE = b"\0", b"\1"
 _LIST_HEAD = struct.Struct("<QBB")  # how many entries, and the bytes in a gap and in a value
-_TOP_BYTES_OF_WORDS = bytes(byte for byte in range(256) if not byte & 0x30)
 
 _Pieces = list[bytes | memoryview]
 
@@ -72,7 +71,7 @@ def _read_counters(reader: _Reader) -> memoryview:
     if reader.choose(_DENSE, _SPARSE) == _DENSE:
         reader.spend(options.table_nbytes)
         table = reader.take(options.table_nbytes)
-        if options.is_packed and bytes(table)[7::8].translate(None, _TOP_BYTES_OF_WORDS):
+        if not options.layout.is_valid(table):
             raise CorruptSketchError("invalid counters: a word has a spare bit set")
         return table
     count, *sizes = reader.unpack(_LIST_HEAD)
@@ -88,7 +87,7 @@ def _read_counters(reader: _Reader) -> memoryview:
     for at, plane in planes.items():
         entries[at::ENTRY_SIZE] = plane
     gaps = little_endian(memoryview(entries), "Q").cast("Q")[::2]
-    if sum(gaps) >= options.width * options.depth * options.places:
+    if sum(gaps) >= options.width * options.depth * options.layout.places:
         raise CorruptSketchError("invalid counters: one lies past the end of the table")
     return memoryview(entries).toreadonly()
 

@@ -17,11 +17,13 @@ from .rows import Tables
 from .slice import Slice
 from .timeline import Timeline
 
+_TABLES = {"auto": PackedTables}
+
 
 class Counts:
     def __init__(self, options: Options) -> None:
         self._options = options
-        self.tables = (PackedTables if options.is_packed else Tables)(options)
+        self.tables = _TABLES.get(options.layout.name, Tables)(options)
         self.timeline = Timeline(options.slices)
         self._ring = deque(Slice(table, options) for table in self.tables.each)  # oldest first
 
@@ -130,7 +132,8 @@ class Counts:
                 round_up.append(bool(self._options.window and (self.timeline.newest - age) % 2))
         self.tables.halve([part.table for part in used], round_up)
         for part, up in zip(used, round_up, strict=True):
-            part.total, carry = divmod(part.total + (up if self._options.is_packed else carry), 2)
+            odd_one = carry if self._options.layout.can_be_summed else up
+            part.total, carry = divmod(part.total + odd_one, 2)
 
     def follow_clock(self, position: float, latest_before_reading: int) -> bool:
         """False if another thread followed the clock meanwhile, which leaves this reading stale."""

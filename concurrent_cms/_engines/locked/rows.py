@@ -18,7 +18,7 @@ from .hash import Place
 class Table:
     def __init__(self, memory: memoryview, options: Options) -> None:
         self._options, self._full = options, options.max_count
-        self._counters = own_view(memory).cast(options.typecode)  # only ever indexed
+        self._counters = own_view(memory).cast(options.layout.typecode)  # only ever indexed
         self._stride = len(self._counters) // options.depth
 
     def view(self) -> memoryview:
@@ -71,14 +71,16 @@ class Table:
             counters = (
                 counter
                 for number, row in enumerate(rows)
-                for counter in tables.above_zero(row, options.typecode, number * options.width)
+                for counter in tables.above_zero(
+                    row, options.layout.typecode, number * options.width
+                )
             )
             if (sparse := tables.as_sparse(counters, options)) is not None:
                 return sparse.toreadonly()
         dense = zeroed(options.table_nbytes)
         for mine, theirs in zip(rows, self._rows(dense), strict=True):
             copy_used(theirs, mine)
-        return tables.little_endian(dense, options.typecode).toreadonly()
+        return tables.little_endian(dense, options.layout.typecode).toreadonly()
 
     def merge_exported(self, data: memoryview) -> None:
         options = self._options
@@ -88,7 +90,7 @@ class Table:
                 cell = row * self._stride + column
                 self._counters[cell] = self._sum(self._counters[cell], counter)
         else:
-            rows = self._rows(tables.little_endian(data, options.typecode))
+            rows = self._rows(tables.little_endian(data, options.layout.typecode))
             for mine, theirs in zip(self._rows(self.view()), rows, strict=True):
                 self._merge_run(mine, theirs)
 
@@ -101,7 +103,7 @@ class Table:
         return total if (total := mine + theirs) < self._full else self._full
 
     def _merge_run(self, into: memoryview, source: memoryview) -> None:
-        code = self._options.typecode
+        code = self._options.layout.typecode
         for page in used_pages(source):
             mine, theirs = into[page], source[page]
             if is_zero(mine):
@@ -122,7 +124,7 @@ class Tables:
         self.each = [
             self._TABLE(memory[at : at + size], options) for at in range(0, len(memory), size)
         ]
-        self._counters, self._full = memory.cast(options.typecode), options.max_count
+        self._counters, self._full = memory.cast(options.layout.typecode), options.max_count
         self._table_length = len(self._counters) // options.ring_length
         self.stride = self._table_length // options.depth
 
@@ -140,7 +142,7 @@ class Tables:
 
     def halve(self, newest_first: list[Table], round_up: list[bool]) -> None:
         """These counters carry their remainders, and have no use for `round_up`."""
-        code = self._options.typecode
+        code = self._options.layout.typecode
         carries: dict[int, bytes] = {}  # by page: a 0 or a 1 for each counter
         for table in newest_first:
             for page in used_pages(memory := table.view()):

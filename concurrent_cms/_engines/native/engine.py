@@ -124,7 +124,7 @@ def _shape(options: Options) -> "_core.Shape":
     return (
         options.width,
         options.depth,
-        0 if options.counter_bits == "auto" else options.counter_bits,
+        options.layout.code,
         options.conservative,
         options.distinct,
         options.version > 1,

@@ -1,8 +1,6 @@
 #define _POSIX_C_SOURCE 200809L
 #include "batch.h"
 
-#include "../layouts/packed.h"
-
 #include <stdlib.h>
 
 cms_batch cms_batch_empty(const cms_sketch *sketch, const cms_vector_path *path) {
@@ -178,6 +176,6 @@ void cms_chunk_find_places(cms_chunk *chunk, const cms_sketch *sketch, const cms
     const cms_rows *rows = &sketch->block.rows;
     uint64_t multiplier = 1;
     for (size_t row = 0; rows->ops.places > 1 && row < rows->depth; row++)
-        batch->path->columns(chunk->mixed, chunk->length, multiplier *= CMS_PLACE_MULTIPLIER,
-                             CMS_PLACES, chunk->places + row * chunk->capacity);
+        batch->path->columns(chunk->mixed, chunk->length, multiplier *= rows->ops.place_multiplier,
+                             (uint32_t)rows->ops.places, chunk->places + row * chunk->capacity);
 }

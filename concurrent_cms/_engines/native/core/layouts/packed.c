@@ -4,8 +4,9 @@
 #include <immintrin.h>
 #endif
 
-enum { LEVELS = 4, LEVEL_SHIFT = 62, COUNTER_BITS = 60 };
+enum { PLACES = 12, LEVELS = 4, LEVEL_SHIFT = 62, COUNTER_BITS = 60 };
 
+#define PLACE_MULTIPLIER UINT64_C(0xf1357aea2e62a9c5)
 #define FULL ((UINT64_C(1) << COUNTER_BITS) - 1)
 
 static const uint8_t BITS[LEVELS] = {5, 10, 20, 60};
@@ -18,9 +19,9 @@ static const uint64_t LOW_BITS[LEVELS] = {FULL / 0x1f, FULL / 0x3ff, FULL / 0xff
 #define MASKS_OF(p)                                                                                \
     0x1fULL << 5 * (p), 0x3ffULL << 10 * ((p) / 2), 0xfffffULL << 20 * ((p) / 4), FULL
 #define ONES_OF(p) 1ULL << 5 * (p), 1ULL << 10 * ((p) / 2), 1ULL << 20 * ((p) / 4), 1
-static const uint8_t SHIFTS[CMS_PLACES][LEVELS] = EACH_PLACE(SHIFTS_OF);
-static const uint64_t MASKS[CMS_PLACES * LEVELS] = EACH_PLACE(MASKS_OF);
-static const uint64_t ONES[CMS_PLACES * LEVELS] = EACH_PLACE(ONES_OF);
+static const uint8_t SHIFTS[PLACES][LEVELS] = EACH_PLACE(SHIFTS_OF);
+static const uint64_t MASKS[PLACES * LEVELS] = EACH_PLACE(MASKS_OF);
+static const uint64_t ONES[PLACES * LEVELS] = EACH_PLACE(ONES_OF);
 
 /* Every word has a valid level, whatever another process has written. */
 CMS_INLINE size_t level_of(uint64_t word) { return (size_t)(word >> LEVEL_SHIFT); }
@@ -30,8 +31,8 @@ CMS_INLINE uint64_t counter_at(uint64_t word, size_t place) {
 }
 
 CMS_INLINE size_t next_place(uint64_t *mixed) {
-    *mixed *= CMS_PLACE_MULTIPLIER;
-    return cms_column(*mixed, 1, CMS_PLACES);
+    *mixed *= PLACE_MULTIPLIER;
+    return cms_column(*mixed, 1, PLACES);
 }
 
 CMS_INLINE uint64_t lesser(uint64_t a, uint64_t b) { return a < b ? a : b; }
@@ -39,7 +40,7 @@ CMS_INLINE uint64_t lesser(uint64_t a, uint64_t b) { return a < b ? a : b; }
 /* A word's counters, with room to overflow. */
 typedef struct {
     size_t level;
-    uint64_t counters[CMS_PLACES];
+    uint64_t counters[PLACES];
 } Unpacked;
 
 static size_t length_at(size_t level) { return COUNTER_BITS / BITS[level]; }
@@ -320,7 +321,8 @@ static uint64_t join(cms_entry entry) {
 
 #define OPS(sum_function)                                                                          \
     {.counter_size = sizeof(uint64_t),                                                             \
-     .places = CMS_PLACES,                                                                         \
+     .places = PLACES,                                                                             \
+     .place_multiplier = PLACE_MULTIPLIER,                                                         \
      .max_count = FULL,                                                                            \
      .add = add,                                                                                   \
      .add_conservative = add_conservative,                                                         \

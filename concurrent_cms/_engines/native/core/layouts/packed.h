@@ -24,11 +24,6 @@
 
 #include "rows.h"
 
-enum { CMS_PLACES = 12 };
-
-/* Row `r` takes its place from the mixed digest times this to the power of `r + 1`. */
-#define CMS_PLACE_MULTIPLIER UINT64_C(0xf1357aea2e62a9c5)
-
 const cms_counter_ops *cms_packed_ops(bool conservative);
 
 #endif

@@ -12,6 +12,8 @@
 #include "../basics/pages.h"
 #include "../hashing/hash.h"
 
+enum { CMS_MOST_PLACES = 12 }; /* in any layout */
+
 typedef struct cms_rows cms_rows;
 
 /* For many keys in one row. Only a layout with several places in a counter has `places`. */
@@ -28,6 +30,8 @@ typedef struct {
 typedef struct {
     size_t counter_size, places;
     uint64_t max_count;
+    /* Row `r` takes its place from the mixed digest times this to the power of `r + 1`. */
+    uint64_t place_multiplier;
 
     /* One key. Each returns the key's estimate in that table. */
     uint64_t (*add)(const cms_rows *, void *table, const cms_location *, uint64_t count);

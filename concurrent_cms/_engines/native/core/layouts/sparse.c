@@ -1,7 +1,5 @@
 #include "sparse.h"
 
-#include "packed.h"
-
 enum { ENTRY_SIZE = 2 * sizeof(uint64_t) };
 
 typedef struct {
@@ -12,7 +10,7 @@ typedef struct {
 static bool list_word(const cms_rows *rows, List *list, uint64_t first, uint64_t word) {
     const size_t size = rows->ops.counter_size;
     for (size_t at = 0; at < sizeof word; at += size, first++) {
-        cms_entry entries[CMS_PLACES];
+        cms_entry entries[CMS_MOST_PLACES];
         size_t count = rows->ops.split(word >> 8 * at & UINT64_MAX >> (64 - 8 * size), entries);
         for (const cms_entry *entry = entries; entry < entries + count; entry++) {
             if (list->next == list->end)
@@ -66,7 +64,7 @@ void cms_sparse_merge(const cms_rows *rows, uint8_t *table, cms_bytes list) {
     uint64_t index = 0, number = 0, value = 0;
     for (size_t at = 0; list.size - at >= ENTRY_SIZE; at += ENTRY_SIZE) {
         index += cms_load(list.data + at, sizeof index);
-        uint64_t its_number = rows->ops.places == 1 ? index : index / CMS_PLACES;
+        uint64_t its_number = index / rows->ops.places;
         if (its_number != number) {
             merge_counter(rows, table, number, value);
             number = its_number, value = 0;

@@ -1,6 +1,5 @@
 #include "backlog.h"
 
-#include "../layouts/packed.h"
 #include "../slices/counts.h"
 
 enum { LARGEST_LABEL = sizeof(cms_label) + CMS_LABEL_SIZE + CMS_MAX_FORMS };
@@ -64,7 +63,7 @@ static void add_run(const cms_block *block, const cms_hasher *hasher, cms_slice 
     for (size_t row = 0; row < rows->depth; row++) {
         path->columns(digests, length, hasher->row_constants[row], rows->width, columns);
         if (rows->ops.places > 1)
-            path->columns(mixed, length, multiplier *= CMS_PLACE_MULTIPLIER,
+            path->columns(mixed, length, multiplier *= rows->ops.place_multiplier,
                           (uint32_t)rows->ops.places, places);
         rows->ops.add_along(cms_table_of(slice) + row * rows->row_size,
                             (cms_cells){columns, places}, counts, length);
