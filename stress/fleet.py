@@ -13,10 +13,10 @@ from redis import Redis
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
-from tests.integrations.servers import redis_server
-from tests.support import free_port
 
 from . import streams
+from .loopback import redis_server
+from .support import free_port
 
 _PROCESSES = 4
 _READERS, _ROUNDS, _KEYS_PER_SYNC = 24, 8, 1000

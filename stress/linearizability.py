@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from concurrent_cms import CountMinSketch, LockedSketch
-from tests.support import pin
+
+from .support import pin
 
 SETTINGS = "native", "locked", "processes", "native-auto", "locked-auto", "processes-auto"
 _KEYS, _LIMIT, _WORKERS, _CALLS = ("a", "b"), 6, 4, 150

@@ -14,7 +14,7 @@ from pathlib import Path
 from subprocess import DEVNULL
 
 from . import builds
-from .interpreters import cached
+from .platforms.interpreters import cached
 
 VERSIONS = ["3.11", "3.12", "3.13", "3.14", "3.14t", "3.15"]
 

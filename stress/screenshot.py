@@ -10,9 +10,8 @@ from pathlib import Path
 from matplotlib.font_manager import findfont
 from PIL import Image, ImageDraw, ImageFont
 
-from tests.support import wait_until
-
 from .streams import zipf
+from .support import wait_until
 
 _COLUMNS, _ROWS, _LINES = 92, 13, 250_000
 _FONT_SIZE, _ROW_HEIGHT, _MARGIN = 20, 28, 20

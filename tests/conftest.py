@@ -6,8 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from concurrent_cms import CountMinSketch, LockedSketch
-
-from .support import Clock, free_port
+from stress.support import Clock, free_port
 
 _EVERY_PROFILE = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_EVERY_PROFILE)

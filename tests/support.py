@@ -1,21 +1,18 @@
 """Helpers for the tests."""
 
-import contextlib
 import os
 import pathlib
 import platform
 import random
 import signal
-import socket
 import subprocess
 import sys
 import textwrap
-import threading
 import time
-import traceback
-from concurrent.futures import ThreadPoolExecutor
 
 from hypothesis import strategies as st
+
+from stress.support import wait_until
 
 ROOT = pathlib.Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
@@ -34,14 +31,6 @@ _leaves = (
 any_key = st.recursive(_leaves, lambda inner: st.lists(inner, max_size=3).map(tuple), max_leaves=6)
 
 
-class Clock:
-    def __init__(self, now=1_000_000.0):
-        self.now = now
-
-    def __call__(self):
-        return self.now
-
-
 def seconds_until_gone(sketch, clock, key):
     for seconds in range(100):
         if key not in sketch:
@@ -52,67 +41,6 @@ def seconds_until_gone(sketch, clock, key):
 def zipf(length, distinct, seed=0):
     keys = [f"/p/{rank}" for rank in range(distinct)]
     return random.Random(seed).choices(keys, [1 / n for n in range(1, distinct + 1)], k=length)
-
-
-def pin(number):
-    """Keep this thread to one core. Left alone, the scheduler may run racing threads in turn."""
-    if hasattr(os, "sched_setaffinity"):
-        cores = sorted(os.sched_getaffinity(os.getpid()))
-        os.sched_setaffinity(0, {cores[number % len(cores)]})
-
-
-def in_threads(count, work):
-    """Start `work(number)` in all threads at one moment, and return the results."""
-    barrier = threading.Barrier(count)
-
-    def run(number):
-        pin(number)
-        barrier.wait()
-        return work(number)
-
-    with ThreadPoolExecutor(count) as pool:
-        return list(pool.map(run, range(count)))
-
-
-@contextlib.contextmanager
-def repeating(*jobs):
-    """Call each job over and over in its own thread while the block runs."""
-    stop = threading.Event()
-
-    def repeat(number, job):
-        pin(-1 - number)
-        job()
-        while not stop.is_set():
-            job()
-
-    with ThreadPoolExecutor(len(jobs)) as pool:
-        futures = [pool.submit(repeat, *numbered) for numbered in enumerate(jobs)]
-        try:
-            yield
-        finally:
-            stop.set()
-        for future in futures:
-            future.result()
-
-
-def fork(work, *arguments):
-    """Run `work` in a child, which dies if it hangs."""
-    pid = os.fork()
-    if pid == 0:
-        try:
-            signal.signal(signal.SIGALRM, signal.SIG_DFL)
-            signal.alarm(30)
-            work(*arguments)
-            os._exit(0)
-        except BaseException:
-            traceback.print_exc()
-        finally:
-            os._exit(1)
-    return pid
-
-
-def succeeds(pid):
-    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
 
 
 def kill(pid):
@@ -144,23 +72,6 @@ def run(*command, timeout=110, **options):
 def run_python(source, *arguments, python=sys.executable, **options):
     options.setdefault("cwd", ROOT)
     return run(python, "-c", textwrap.dedent(source), *map(str, arguments), **options)
-
-
-def wait_until(condition, seconds=30):
-    deadline = time.monotonic() + seconds
-    while not condition():
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.005)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-def resident_bytes():
-    pages = int(pathlib.Path("/proc/self/statm").read_text().split()[1])
-    return pages * os.sysconf("SC_PAGESIZE")
 
 
 def peak_growth(setup, statement):

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from concurrent_cms import CountMinSketch
-from tests.support import Clock, resident_bytes
 
 from ..streams import zipf
+from ..support import Clock, resident_bytes
 from .contenders import CONTENDERS, DEPTH, WIDTH
 from .timing import Job, compare, looping, race, table
 

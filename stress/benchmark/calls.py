@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from concurrent_cms import CountMinSketch
-from tests.support import fork, succeeds
 
 from ..streams import zipf
+from ..support import fork, succeeds
 from .contenders import (
     AT_DEPTH_3,
     CONTENDERS,

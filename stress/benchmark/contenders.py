@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from concurrent_cms import CountMinSketch, LockedSketch
-from tests.support import Clock
 
 from ..streams import zipf
+from ..support import Clock
 from .timing import Job, looping
 
 WIDTH, DEPTH = 2719, 7

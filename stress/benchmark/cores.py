@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from concurrent_cms import RateLimiter
-from tests.support import in_threads, pin, repeating
 
 from ..streams import zipf
+from ..support import in_threads, pin, repeating
 from . import plots
 from .contenders import ACROSS_THREADS, OPTIONS, in_use
 from .timing import Job, looping, percentile, race, ratio, table

@@ -12,10 +12,10 @@ from redis import Redis
 
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import RateLimiter
-from tests.integrations.servers import redis_server
-from tests.support import free_port, resident_bytes
 
+from ..loopback import redis_server
 from ..streams import zipf
+from ..support import free_port, resident_bytes
 from . import plots
 from .timing import Job, compare, looping, table
 

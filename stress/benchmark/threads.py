@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 
 from concurrent_cms import CountMinSketch
-from tests.support import in_threads, repeating
 
 from ..streams import zipf
+from ..support import in_threads, repeating
 from .batches import integers
 from .timing import Job, compare, percentile, table
 

@@ -4,9 +4,9 @@ import statistics
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.prometheus import SketchCollector
-from tests.support import Clock
 
 from ..streams import zipf
+from ..support import Clock
 from .timing import Job, race, table
 
 

@@ -7,8 +7,9 @@ import pytest
 
 from concurrent_cms import CountMinSketch, RateLimiter
 from concurrent_cms._cli import main
+from stress.support import Clock
 
-from ..support import GOLDEN, ROOT, Clock
+from ..support import GOLDEN, ROOT
 from .running import COMMAND
 
 

@@ -7,9 +7,9 @@ from array import array
 import pytest
 
 from concurrent_cms import CountMinSketch, LockedSketch
+from stress.support import fork, in_threads, repeating, succeeds
 
 from ..storage.reader import Stored
-from ..support import fork, in_threads, repeating, succeeds
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 

@@ -5,8 +5,9 @@ import gc
 import pytest
 
 from concurrent_cms import CountMinSketch
+from stress.support import repeating
 
-from ..support import repeating, run_python
+from ..support import run_python
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 3600, "top": 3}], ids=str)

@@ -5,8 +5,7 @@ import pytest
 
 from concurrent_cms import CountMinSketch
 from stress.leaks import CALLS, LEAK_ALLOWANCE, VERSION_2, growth
-
-from ..support import resident_bytes
+from stress.support import resident_bytes
 
 pytestmark = pytest.mark.unsanitized
 

@@ -6,8 +6,7 @@ from readerwriterlock import rwlock
 
 from concurrent_cms import LockedSketch, Reporter, register_key
 from concurrent_cms._engines.locked import guard
-
-from ..support import in_threads, repeating, wait_until
+from stress.support import in_threads, repeating, wait_until
 
 
 class Watched:

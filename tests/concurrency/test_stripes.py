@@ -10,8 +10,9 @@ from collections import Counter
 import pytest
 
 from concurrent_cms import CountMinSketch, SketchError
+from stress.support import in_threads, repeating, resident_bytes
 
-from ..support import in_threads, repeating, resident_bytes, zipf
+from ..support import zipf
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 

@@ -54,7 +54,7 @@ def test_a_pool_counts_into_shared_sketches_and_limiters(tmp_path, bits):
 def growth_for_each_interpreter(code):
     source = f"""
         from concurrent import interpreters
-        from tests.support import resident_bytes
+        from stress.support import resident_bytes
 
         def after(rounds):
             for _ in range(rounds):

@@ -6,8 +6,7 @@ from array import array
 import pytest
 
 from concurrent_cms import CountMinSketch
-
-from ..support import in_threads, repeating
+from stress.support import in_threads, repeating
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 

@@ -13,8 +13,9 @@ import pytest
 from concurrent_cms import CountMinSketch, RateLimiter, register_key
 from concurrent_cms._storage.roles import Role
 from concurrent_cms.integrations.wsgi import CountingMiddleware
+from stress.support import fork, in_threads, repeating, succeeds
 
-from ..support import fork, in_threads, repeating, run_python, succeeds
+from ..support import run_python
 
 SECONDS = 0.5
 

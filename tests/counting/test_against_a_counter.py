@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, rule
 
 from concurrent_cms import CountMinSketch, LockedSketch
-
-from ..support import Clock
+from stress.support import Clock
 
 keys = st.integers(0, 60) | st.sampled_from(["", "a", "é", "long" * 200, None, 0.5, (1, "a")])
 counts = st.integers(0, 5) | st.sampled_from(

@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from stress.support import Clock
+
 from ..storage.reader import Stored
-from ..support import Clock, zipf
+from ..support import zipf
 
 FULL = 2**60 - 1
 EDGES = [edge + step for edge in (2**4, 2**5, 2**10, 2**20, 2**60) for step in (-1, 0)]

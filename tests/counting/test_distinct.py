@@ -3,8 +3,7 @@ import pytest
 
 from concurrent_cms import CountMinSketch, SketchError
 from stress.distinct import is_close
-
-from ..support import Clock
+from stress.support import Clock
 
 each_hash = pytest.mark.parametrize("hash", ["siphash13", "fnv1a"])
 

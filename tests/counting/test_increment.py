@@ -10,8 +10,9 @@ from prometheus_client import CollectorRegistry, generate_latest
 
 from concurrent_cms import CountMinSketch, RateLimiter, Reporter, SketchError, flush
 from concurrent_cms.integrations.prometheus import SketchCollector
+from stress.support import fork, in_threads, succeeds
 
-from ..support import fork, in_threads, succeeds, zipf
+from ..support import zipf
 
 OPTIONS = [
     {},

@@ -8,8 +8,7 @@ from datetime import timedelta
 import pytest
 
 from concurrent_cms import InvalidDeltaError, InvalidEpsilonError, LockedSketch, SketchError
-
-from ..support import resident_bytes
+from stress.support import resident_bytes
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,8 @@ from redis import Redis
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
-
-from ..integrations.servers import redis_server, serving
-from ..support import free_port
+from stress.loopback import redis_server, serving
+from stress.support import free_port
 
 
 class Kept(NamedTuple):

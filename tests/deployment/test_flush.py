@@ -11,8 +11,9 @@ from fastapi import FastAPI
 from concurrent_cms import CountMinSketch, RateLimiter, Reporter, flush
 from concurrent_cms.integrations import asgi
 from concurrent_cms.integrations.redis import RedisSketch
+from stress.support import fork, succeeds, wait_until
 
-from ..support import fork, kill, succeeds, wait_until
+from ..support import kill
 
 NEVER = 3600
 

@@ -7,10 +7,11 @@ import redis
 import redis.asyncio
 
 from concurrent_cms.integrations.redis import RedisSketch
+from stress.loopback import get
+from stress.support import wait_until
 
-from ..integrations.servers import get
 from ..packages import needs
-from ..support import run_python, wait_until
+from ..support import run_python
 from .test_what_is_kept import UWSGI
 
 pytestmark = pytest.mark.unsanitized

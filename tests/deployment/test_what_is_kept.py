@@ -5,9 +5,10 @@ import signal
 
 import pytest
 
-from ..integrations.servers import get
+from stress.loopback import get
+from stress.support import wait_until
+
 from ..packages import needs
-from ..support import wait_until
 
 pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(120)]
 

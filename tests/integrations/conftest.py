@@ -6,8 +6,9 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from concurrent_cms.integrations.redis import RedisSketch
+from stress.loopback import redis_server
 
-from .servers import Proxy, redis_server
+from .servers import Proxy
 
 
 @pytest.fixture

@@ -12,8 +12,7 @@ from prometheus_client.openmetrics import parser as open_parser
 from concurrent_cms import CountMinSketch, SketchError
 from concurrent_cms.integrations.otel import observe_sketch
 from concurrent_cms.integrations.prometheus import SketchCollector
-
-from ..support import repeating
+from stress.support import repeating
 
 
 def prometheus(sketch, *, formats=(exposition, parser), **options):

@@ -10,18 +10,9 @@ from concurrent_cms import CorruptSketchError, CountMinSketch, IncompatibleSketc
 from concurrent_cms.integrations import wsgi
 from concurrent_cms.integrations.prometheus import SketchCollector
 from concurrent_cms.integrations.redis import RedisSketch
+from stress.support import Clock, fork, in_threads, repeating, succeeds, wait_until
 
-from ..support import (
-    GOLDEN,
-    Clock,
-    fork,
-    in_threads,
-    repeating,
-    run_python,
-    succeeds,
-    wait_until,
-    zipf,
-)
+from ..support import GOLDEN, run_python, zipf
 from .servers import cluster_server
 
 pytestmark = pytest.mark.usefixtures("server")

@@ -10,9 +10,9 @@ import pytest
 from redis import RedisError
 
 from concurrent_cms._api import internal
+from stress.loopback import redis_server
+from stress.support import fork, succeeds, wait_until
 
-from ..support import fork, succeeds, wait_until
-from .servers import redis_server
 from .test_redis import KEY
 
 DURABLE = "--appendonly", "yes", "--appendfsync", "always"

@@ -9,8 +9,11 @@ import pytest
 from redis import BlockingConnectionPool, Redis, RedisCluster, RedisError, Sentinel
 from redis.exceptions import RedisClusterException
 
-from ..support import ROOT, fork, free_port, run_python, succeeds, wait_until
-from .servers import cluster_server, redis_server, serving
+from stress.loopback import redis_server, serving
+from stress.support import fork, free_port, succeeds, wait_until
+
+from ..support import ROOT, run_python
+from .servers import cluster_server
 from .test_redis import KEY
 
 

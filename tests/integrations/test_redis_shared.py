@@ -12,8 +12,9 @@ from concurrent_cms import CorruptSketchError, CountMinSketch, IncompatibleSketc
 from concurrent_cms.integrations import wsgi
 from concurrent_cms.integrations.redis import RedisSketch
 from stress import courier_kills
+from stress.support import fork, in_threads, repeating, succeeds, wait_until
 
-from ..support import GOLDEN, fork, in_threads, kill, repeating, succeeds, wait_until, zipf
+from ..support import GOLDEN, kill, zipf
 from .test_redis_failures import fail_to_sync
 
 pytestmark = pytest.mark.usefixtures("server")

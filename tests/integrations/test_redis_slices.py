@@ -7,8 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch
-
-from ..support import Clock, in_threads, repeating
+from stress.support import Clock, in_threads, repeating
 
 pytestmark = pytest.mark.usefixtures("server")
 

@@ -5,9 +5,8 @@ import pytest
 from websockets.sync.client import connect
 
 from concurrent_cms import CountMinSketch
-
-from ..support import free_port, in_threads
-from .servers import get, serving
+from stress.loopback import get, serving
+from stress.support import free_port, in_threads
 
 LIMIT = 300
 

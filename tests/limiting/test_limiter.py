@@ -6,8 +6,7 @@ from datetime import timedelta
 import pytest
 
 from concurrent_cms import CountMinSketch, Decision, RateLimiter, SketchError
-
-from ..support import fork, in_threads, succeeds
+from stress.support import fork, in_threads, succeeds
 
 SMALL = 64 * 1024
 

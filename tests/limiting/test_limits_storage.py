@@ -9,8 +9,7 @@ import pytest
 from limits.errors import ConfigurationError
 
 import concurrent_cms.integrations.limits  # noqa: F401
-
-from ..support import fork, in_threads, succeeds
+from stress.support import fork, in_threads, succeeds
 
 STRATEGIES = limits.strategies.STRATEGIES
 DECADES = "/20 years"  # so that no window ends during a test

@@ -6,8 +6,8 @@ import sysconfig
 
 import pytest
 
-from ..integrations.servers import get, serving
-from ..support import in_threads, repeating, wait_until
+from stress.loopback import get, serving
+from stress.support import in_threads, repeating, wait_until
 
 pytestmark = pytest.mark.timeout(120)
 

@@ -9,8 +9,8 @@ import pytest
 
 import concurrent_cms
 from concurrent_cms.integrations import asgi, otel, prometheus, redis, wsgi
+from stress.loopback import redis_server
 
-from ..integrations.servers import redis_server
 from ..support import ROOT, run, run_python
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

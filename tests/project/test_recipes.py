@@ -5,7 +5,8 @@ import textwrap
 
 import pytest
 
-from ..integrations.servers import redis_server
+from stress.loopback import redis_server
+
 from ..support import ROOT, run_python
 
 RECIPES = dict(

@@ -12,9 +12,10 @@ from redis import Redis
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
 from stress import builds
+from stress.loopback import redis_server
+from stress.support import Clock, free_port, wait_until
 
-from ..integrations.servers import redis_server
-from ..support import Clock, free_port, run_python, wait_until, zipf
+from ..support import run_python, zipf
 from . import signatures
 
 pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(240)]

@@ -15,8 +15,9 @@ import pytest
 
 from concurrent_cms import CountMinSketch
 from stress import builds
+from stress.support import wait_until
 
-from ..support import ROOT, stop_while_it_holds_the_lock, wait_until
+from ..support import ROOT, stop_while_it_holds_the_lock
 
 pytestmark = pytest.mark.unsanitized
 

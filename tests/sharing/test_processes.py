@@ -12,16 +12,9 @@ import pytest
 
 from concurrent_cms import CountMinSketch, Reporter, SketchError
 from stress.kills import SCENARIOS, run_kills
+from stress.support import fork, in_threads, succeeds, wait_until
 
-from ..support import (
-    fork,
-    in_threads,
-    kill,
-    run_python,
-    stop_while_it_holds_the_lock,
-    succeeds,
-    wait_until,
-)
+from ..support import kill, run_python, stop_while_it_holds_the_lock
 
 EVERY_OPTION = {"top": 5, "window": 3600, "conservative": True, "counter_bits": 32, "seed": 9}
 

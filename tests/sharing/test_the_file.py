@@ -15,8 +15,9 @@ from concurrent_cms import (
     SketchError,
 )
 from stress.fuzz import exercise
+from stress.support import Clock, fork, succeeds, wait_until
 
-from ..support import GOLDEN, Clock, fork, succeeds, wait_until
+from ..support import GOLDEN
 
 GOOD = (GOLDEN / "v1-full.shared").read_bytes()
 

@@ -13,8 +13,9 @@ import pytest
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms._engines.native.engine import NativeEngine
+from stress.support import Clock, fork, succeeds, wait_until
 
-from ..support import Clock, fork, kill, stop_while_it_holds_the_lock, succeeds, wait_until
+from ..support import kill, stop_while_it_holds_the_lock
 
 
 def with_a_stale_sum(path):

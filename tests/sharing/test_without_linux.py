@@ -14,8 +14,9 @@ import pytest
 from concurrent_cms import CountMinSketch
 from concurrent_cms._model import memory
 from stress import builds
+from stress.support import fork, succeeds
 
-from ..support import GOLDEN, fork, run_python, succeeds
+from ..support import GOLDEN, run_python
 
 WITHOUT_LINUX = """
     import fcntl, mmap, os, pathlib, sys

@@ -8,8 +8,9 @@ from readerwriterlock.rwlock import RWLockWrite
 
 from concurrent_cms import CorruptSketchError, CountMinSketch, LockedSketch
 from stress.fuzz import exercise, with_checksums
+from stress.support import Clock, repeating, resident_bytes
 
-from ..support import GOLDEN, Clock, any_key, repeating, resident_bytes
+from ..support import GOLDEN, any_key
 from .reader import Stored
 
 FULL = (GOLDEN / "v1-full.cms").read_bytes()

@@ -8,8 +8,9 @@ import time
 import pytest
 
 from concurrent_cms import CorruptSketchError, CountMinSketch, SketchError
+from stress.support import fork, succeeds
 
-from ..support import fork, kill, succeeds
+from ..support import kill
 
 
 @pytest.fixture

@@ -7,8 +7,9 @@ import pytest
 
 from concurrent_cms import CountMinSketch
 from stress.fuzz import contents_of
+from stress.support import Clock
 
-from ..support import GOLDEN, Clock
+from ..support import GOLDEN
 from .reader import Stored, encode
 
 CONTENTS = {

@@ -9,8 +9,9 @@ from hypothesis import strategies as st
 
 from concurrent_cms import CorruptSketchError, CountMinSketch, LockedSketch
 from stress.fuzz import contents_of, exercise, with_checksums, with_contents
+from stress.support import Clock
 
-from ..support import GOLDEN, Clock, peak_growth
+from ..support import GOLDEN, peak_growth
 from .reader import Stored
 
 FULL = (GOLDEN / "v2-full.cms").read_bytes()

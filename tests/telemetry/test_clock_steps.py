@@ -5,8 +5,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch, LockedSketch
+from stress.support import Clock
 
-from ..support import Clock, seconds_until_gone
+from ..support import seconds_until_gone
 
 
 @pytest.fixture

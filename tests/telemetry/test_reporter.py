@@ -7,8 +7,9 @@ import threading
 import pytest
 
 from concurrent_cms import CountMinSketch, Reporter, SketchError
+from stress.support import in_threads, wait_until
 
-from ..support import in_threads, run_python, wait_until
+from ..support import run_python
 
 NEVER = 3600
 

@@ -6,9 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from concurrent_cms import SketchError
+from stress.support import Clock
 
 from ..storage.reader import encode
-from ..support import Clock, any_key, zipf
+from ..support import any_key, zipf
 
 # Enough distinct keys to fill the room for candidates several times over.
 streams = st.builds(

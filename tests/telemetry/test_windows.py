@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch, LockedSketch, SketchError
+from stress.support import Clock, in_threads
 
-from ..support import Clock, in_threads, seconds_until_gone
+from ..support import seconds_until_gone
 
 events = st.lists(
     st.tuples(

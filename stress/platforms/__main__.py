@@ -14,7 +14,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from . import builds, interpreters, side_by_side
+from .. import builds
+from . import interpreters, side_by_side
 
 _TESTS = [
     "storage/test_golden_files.py",
@@ -81,7 +82,9 @@ def _build(interpreter: interpreters.Interpreter, project: Path) -> None:
 
 @functools.cache
 def _fingerprints_here() -> list[str]:
-    return _lines(Path(sys.executable), builds.ROOT, "-m", "stress.fingerprints", "native")
+    return _lines(
+        Path(sys.executable), builds.ROOT, "-m", "stress.platforms.fingerprints", "native"
+    )
 
 
 def _faults(platform: Platform, project: Path) -> Iterator[str]:
@@ -89,7 +92,9 @@ def _faults(platform: Platform, project: Path) -> Iterator[str]:
     python = interpreter.python
     _build(interpreter, project)
     for engine, step in ("native", 1), ("ctypes", 7):  # the Python engine is far slower
-        found = _lines(python, project, "-m", "stress.fingerprints", engine, f"--step={step}")
+        found = _lines(
+            python, project, "-m", "stress.platforms.fingerprints", engine, f"--step={step}"
+        )
         pairs = zip(_fingerprints_here()[::step], found, strict=True)
         yield from (
             f"on {engine}, it differs: {theirs}" for ours, theirs in pairs if ours != theirs

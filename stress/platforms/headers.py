@@ -8,7 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from . import builds
+from .. import builds
 
 _TARGETS = (
     "aarch64-macos",

@@ -13,7 +13,7 @@ from typing import Any
 
 from concurrent_cms import CountMinSketch, Decision, LockedSketch, RateLimiter
 
-from .fuzz import contents_of
+from ..fuzz import contents_of
 
 _CHOICES: dict[str, list[Any]] = {
     "counter_bits": [8, 16, 32, 64, "auto"],

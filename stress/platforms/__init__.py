@@ -1,0 +1,1 @@
+"""Other processors, C libraries and systems."""

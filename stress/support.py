@@ -1,0 +1,97 @@
+"""Clocks, threads and processes, for the long runs and for the tests."""
+
+import contextlib
+import os
+import pathlib
+import signal
+import socket
+import threading
+import time
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+
+
+class Clock:
+    def __init__(self, now=1_000_000.0):
+        self.now = now
+
+    def __call__(self):
+        return self.now
+
+
+def pin(number):
+    """Keep this thread to one core. Left alone, the scheduler may run racing threads in turn."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(os.getpid()))
+        os.sched_setaffinity(0, {cores[number % len(cores)]})
+
+
+def in_threads(count, work):
+    """Start `work(number)` in all threads at one moment, and return the results."""
+    barrier = threading.Barrier(count)
+
+    def run(number):
+        pin(number)
+        barrier.wait()
+        return work(number)
+
+    with ThreadPoolExecutor(count) as pool:
+        return list(pool.map(run, range(count)))
+
+
+@contextlib.contextmanager
+def repeating(*jobs):
+    """Call each job over and over in its own thread while the block runs."""
+    stop = threading.Event()
+
+    def repeat(number, job):
+        pin(-1 - number)
+        job()
+        while not stop.is_set():
+            job()
+
+    with ThreadPoolExecutor(len(jobs)) as pool:
+        futures = [pool.submit(repeat, *numbered) for numbered in enumerate(jobs)]
+        try:
+            yield
+        finally:
+            stop.set()
+        for future in futures:
+            future.result()
+
+
+def fork(work, *arguments):
+    """Run `work` in a child, which dies if it hangs."""
+    pid = os.fork()
+    if pid == 0:
+        try:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            signal.alarm(30)
+            work(*arguments)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+    return pid
+
+
+def succeeds(pid):
+    return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.005)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return listener.getsockname()[1]
+
+
+def resident_bytes():
+    pages = int(pathlib.Path("/proc/self/statm").read_text().split()[1])
+    return pages * os.sysconf("SC_PAGESIZE")
