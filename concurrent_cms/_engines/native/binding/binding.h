@@ -51,10 +51,8 @@ PyObject *core_history(Core *self, PyObject *key);
 PyObject *core_outlook(Core *self, PyObject *key);
 PyObject *core_hit(Core *self, PyObject *const *args, Py_ssize_t nargs);
 PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs);
-/* A hit that is not allowed is counted in `refused`, if there is one. */
-bool judge(Core *self, Core *refused, PyObject *key, cms_hit hit, cms_decision *decision);
-/* `spare` is NULL, or a `Decision` to fill again, which nobody else can see. */
-PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit, PyObject *spare);
+bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision);
+PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit);
 
 /* snapshots.c */
 PyObject *core_summarize(Core *self, PyObject *most_keys);

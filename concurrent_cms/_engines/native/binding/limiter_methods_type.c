@@ -7,7 +7,7 @@ typedef struct {
     PyObject_HEAD
     Core *_Atomic admitted;
     Core *refused;
-    PyObject *limit_object, *last_decision;
+    PyObject *limit_object;
     uint64_t limit;
     _Atomic long calls_left; /* until the next check for crowding; a lost update does no harm */
     Callers callers;
@@ -24,20 +24,6 @@ static bool check_crowding(LimiterMethods *self) {
     return left >= 0 || !PyErr_Occurred();
 }
 
-/* A decision that its caller has dropped is filled again, as `zip` does with its tuples. */
-static PyObject *answer(LimiterMethods *self, Core *core, const cms_decision *decision) {
-#ifdef Py_GIL_DISABLED
-    return as_decision(core, decision, self->limit_object, NULL);
-#else
-    PyObject *last = self->last_decision;
-    if (last && Py_REFCNT(last) == 1 && (PyObject *)Py_TYPE(last) == core->state->decision_type)
-        return as_decision(core, decision, self->limit_object, last);
-    PyObject *made = as_decision(core, decision, self->limit_object, NULL);
-    Py_XSETREF(self->last_decision, Py_XNewRef(made));
-    return made;
-#endif
-}
-
 static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssize_t nargs,
                              PyObject *names) {
     static const Signature signature = {"hit", 1, 2, {"key", "cost"}};
@@ -52,9 +38,10 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     cms_hit hit = {.cost = 1, .limit = self->limit};
     cms_decision decision;
     if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) || !check_crowding(self) ||
-        !judge(core, self->refused, values[0], hit, &decision))
+        !judge(core, values[0], hit, &decision) ||
+        (!decision.allowed && !add_one(self->refused, values[0])))
         return NULL;
-    return answer(self, core, &decision);
+    return as_decision(core, &decision, self->limit_object);
 }
 
 static PyMethodDef methods[] = {
@@ -90,7 +77,6 @@ static int limiter_traverse(LimiterMethods *self, visitproc visit, void *arg) {
     Py_VISIT(Py_TYPE(self));
     Py_VISIT(admitted);
     Py_VISIT(self->refused);
-    Py_VISIT(self->last_decision);
     return 0;
 }
 
@@ -101,7 +87,6 @@ static void limiter_dealloc(LimiterMethods *self) {
     Py_XDECREF(admitted);
     Py_XDECREF(self->refused);
     Py_XDECREF(self->limit_object);
-    Py_XDECREF(self->last_decision);
     type->tp_free(self);
     Py_DECREF(type);
 }

@@ -65,25 +65,6 @@ PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs)
     return adding ? as_int(estimate) : Py_NewRef(Py_None);
 }
 
-/* A limiter's own two sketches have one seed and one grid, which saves a hash and a clock. */
-static bool add_refusal(Core *self, Core *refused, PyObject *key, Subject *subject, Moment moment) {
-    const cms_hasher *mine = &self->sketch.hasher, *theirs = &refused->sketch.hasher;
-    if (mine->fnv || theirs->fnv || memcmp(mine->seed, theirs->seed, sizeof mine->seed) != 0 ||
-        self->slice_seconds != refused->slice_seconds || file_check_is_due(refused) ||
-        cms_reading_at(moment.position).tick != atomic_load(&refused->settled_tick))
-        return add_one(refused, key);
-    cms_location *location = &subject->location;
-    for (uint32_t row = 0; row < theirs->depth; row++)
-        location->columns[row] =
-            cms_column(location->digest, theirs->row_constants[row], theirs->width);
-    Turn turn = {CMS_WRITE, NULL};
-    if (!enter(refused, &turn))
-        return false;
-    cms_add_to_newest(&refused->sketch.block, location, &subject->encoded.key, 1);
-    leave(refused, &turn);
-    return true;
-}
-
 typedef struct {
     Subject subject;
     cms_hit hit;
@@ -105,7 +86,7 @@ static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision)
     return read_counts(self, read_decision, &question);
 }
 
-bool judge(Core *self, Core *refused, PyObject *key, cms_hit hit, cms_decision *decision) {
+bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     Subject subject;
     Moment moment;
     Turn turn = {CMS_WRITE, NULL};
@@ -114,17 +95,15 @@ bool judge(Core *self, Core *refused, PyObject *key, cms_hit hit, cms_decision *
     hit.position = moment.position;
     hit.lead = moment.lead;
     *decision = cms_decide(&self->sketch.block, &subject.location, &subject.encoded.key, hit);
-    leave(self, &turn);
-    bool done = decision->allowed || !refused || add_refusal(self, refused, key, &subject, moment);
-    release_key(&subject.encoded);
-    return done;
+    end(self, &subject, &turn);
+    return true;
 }
 
 /* Fills the slots directly: the frozen class's own __init__ would take longer than the rest. */
-PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit, PyObject *spare) {
+PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit) {
     const ModuleState *state = self->state;
     PyTypeObject *type = (PyTypeObject *)state->decision_type;
-    PyObject *result = spare ? Py_NewRef(spare) : type->tp_alloc(type, 0);
+    PyObject *result = type->tp_alloc(type, 0);
     PyObject *values[DECISION_FIELDS] = {
         Py_NewRef(decision->allowed ? Py_True : Py_False), Py_NewRef(limit),
         as_int(decision->remaining),
@@ -134,8 +113,7 @@ PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit,
         if (!values[field])
             Py_CLEAR(result);
         if (result)
-            Py_XSETREF(*(PyObject **)((char *)result + state->decision_offsets[field]),
-                       values[field]);
+            *(PyObject **)((char *)result + state->decision_offsets[field]) = values[field];
         else
             Py_XDECREF(values[field]);
     }
@@ -147,8 +125,8 @@ PyObject *core_hit(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     cms_decision decision;
     if (!check_call(self, nargs, 4) || !as_count(self, args[1], "cost", &hit.cost) ||
         !as_count(self, args[2], "limit", &hit.limit) ||
-        !(args[3] == Py_True ? judge(self, NULL, args[0], hit, &decision)
+        !(args[3] == Py_True ? judge(self, args[0], hit, &decision)
                              : peek(self, args[0], hit, &decision)))
         return NULL;
-    return as_decision(self, &decision, args[2], NULL);
+    return as_decision(self, &decision, args[2]);
 }
