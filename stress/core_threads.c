@@ -118,9 +118,7 @@ static void drain(bool put_back) {
     if (put_back)
         cms_take_back(&sketch.block, &copy);
     else if (shape.slices)
-        cms_window_follow(
-            &sketch.block,
-            cms_reading_at((double)++ticks)); /* while it is empty, so that nothing expires */
+        cms_window_follow(&sketch.block, cms_tick_at((double)++ticks)); /* nothing can expire */
     cms_leave(&sketch, CMS_WRITE);
     uint64_t in_first_row = 0;
     for (size_t age = 0; age < copy.ring_length; age++)

@@ -133,7 +133,7 @@ MUTATIONS = {
     "halved floor": Mutation(
         [
             ("native/core/slices/counts.c", "floor / 2", "floor / 1"),
-            ("locked/counts.py", "//= 2", "//= 1"),
+            ("locked/top.py", "//= 2", "//= 1"),
         ],
         [("telemetry/test_top_keys.py", "native"), ("telemetry/test_top_keys.py", "locked")],
     ),

@@ -6,6 +6,7 @@ and `w` is the share of the slice that is still inside the window.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 
@@ -46,9 +47,18 @@ def spent(history: list[int], progress: float, cost: int) -> int:
 
 
 def decide(
-    history: list[int], progress: float, lead: float, slice_seconds: float, limit: int, cost: int
+    history: list[int],
+    progress: float,
+    lead: float,
+    slice_seconds: float,
+    limit: int,
+    cost: int,
+    delay: Callable[[float], int] = lambda wait: 0,
 ) -> Decision:
-    """`history` is from before the hit, and `lead` is the tolerance that `progress` includes."""
+    """`history` is from before the hit, and `lead` is the tolerance that `progress` includes.
+
+    `delay` gives the slices by which a step of the clock may lengthen a wait of so many.
+    """
     allowed = spent(history, progress, cost) + cost <= limit
     after = [*history[:-1], history[-1] + cost * allowed]
 
@@ -61,7 +71,8 @@ def decide(
             if newer <= most_spent:
                 break
         inside = min((most_spent - newer + max(cost, 1)) / max(oldest, 1), 1.0)
-        return max(0.0, rotations + (1 - inside) - progress + lead) * slice_seconds
+        wait = max(0.0, rotations + (1 - inside) - progress + lead)
+        return (wait + delay(wait)) * slice_seconds
 
     retry_after = (
         0.0 if allowed else math.inf if cost > limit else seconds_until(limit - cost, cost)

@@ -5,12 +5,12 @@ import logging
 import re
 import threading
 import weakref
+from collections.abc import Sequence
 
+from .._api.rate_limiter import RateLimiter
 from .._atomic import Once
-from .._model.checks import shown, wrong_type
-from .._model.errors import SketchError
 from ._extras import needs_extra
-from ._metrics import Sample, Sampler, Source
+from ._metrics import Sample, Sampler, Source, as_labels, check_name, samplers_of
 
 with needs_extra("otel", "opentelemetry.metrics"):
     from opentelemetry.metrics import CallbackOptions, Meter, Observation, get_meter
@@ -20,6 +20,7 @@ __all__ = ["observe_sketch"]
 _LARGEST_VALUE = 2**63 - 1  # OTLP's integers are signed
 # An instrument's name has at most 255 characters, and this leaves room for ".error_bound".
 _NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]{0,242}")
+_LABEL_NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]*")
 _MOST_SERIES, _WARN_AT = 2000, 1500  # the SDK's default limit, for each instrument
 
 logger = logging.getLogger("concurrent_cms")
@@ -29,19 +30,30 @@ _names_on_the_global_meter: set[str] = set()
 
 
 def observe_sketch(
-    sketch: Source, name: str, *, top: int | None = None, meter: Meter | None = None
+    sketch: Source | RateLimiter,
+    name: str,
+    *,
+    top: int | None = None,
+    meter: Meter | None = None,
+    labels: Sequence[str] | None = None,
 ) -> None:
     """Create the gauges `{name}.top`, `{name}.events` and `{name}.error_bound`.
 
-    With `distinct=True` there is `{name}.distinct` too.
+    With `distinct=True` there is `{name}.distinct` too. A `RateLimiter` gives its two sketches,
+    as `{name}_admitted` and `{name}_refused`.
 
-    `top` limits the keys listed. `meter` is by default one from the global provider.
+    `top` limits the keys listed, and `labels` names the items of tuple keys. `meter` is by default
+    one from the global provider.
     """
-    if not isinstance(name, str):
-        raise wrong_type("name", "a string", name)
-    if not _NAME.fullmatch(name):  # the SDK would raise later, as the application sets it up
-        raise SketchError(f"name must match {_NAME.pattern}, not {shown(name)}")
-    sampler = Sampler(sketch, top)
+    check_name(name, _NAME)  # the SDK would raise later, as the application sets it up
+    samplers = samplers_of(sketch, name, top, as_labels(labels, _LABEL_NAME))
+    for longer_name in samplers:
+        check_name(longer_name, _NAME)
+    for longer_name, sampler in samplers.items():
+        _observe(sampler, longer_name, meter)
+
+
+def _observe(sampler: Sampler, name: str, meter: Meter | None) -> None:
     names = (
         _names_on_the_global_meter if meter is None else _names_by_meter.setdefault(meter, set())
     )
@@ -70,7 +82,7 @@ class _Observer:
 
     def __init__(self, sampler: Sampler, name: str) -> None:
         self._sampler, self._name, self._warning = sampler, name, Once()
-        self._series_so_far: set[tuple[str, ...]] = set()
+        self._series_so_far: set[tuple[tuple[str, str], ...]] = set()
         self._collecting = threading.local()  # each reader collects in its own thread
 
     def observe(self, metric: str, _: CallbackOptions) -> list[Observation]:
@@ -85,7 +97,7 @@ class _Observer:
     def _count_series(self, samples: list[Sample]) -> None:
         if len(self._series_so_far) >= _WARN_AT:
             return
-        self._series_so_far.update(tuple(labels.values()) for _, labels in samples)
+        self._series_so_far.update(tuple(labels.items()) for _, labels in samples)
         if len(self._series_so_far) >= _WARN_AT and self._warning.is_first():
             logger.warning(
                 "%s.top has listed %d different keys. OpenTelemetry's SDK never forgets one, and "

@@ -1,12 +1,11 @@
 """A sketch's top keys, total and error bound, as Prometheus gauges."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from .._model.checks import shown, wrong_type
-from .._model.errors import SketchError
+from .._api.rate_limiter import RateLimiter
 from ._extras import needs_extra
-from ._metrics import Sampler, Source
+from ._metrics import Source, as_labels, check_name, samplers_of
 
 with needs_extra("prometheus", "prometheus_client"):
     from prometheus_client.metrics_core import Metric
@@ -15,34 +14,46 @@ with needs_extra("prometheus", "prometheus_client"):
 __all__ = ["SketchCollector"]
 
 _METRIC_NAME = re.compile("[a-zA-Z_:][a-zA-Z0-9_:]*")
+_LABEL_NAME = re.compile("(?!__)[a-zA-Z_][a-zA-Z0-9_]*")
 
 
 class SketchCollector(Collector):
     """Gives `{name}_top`, `{name}_events` and `{name}_error_bound` to a registry.
 
-    With `distinct=True` there is `{name}_distinct` too.
+    With `distinct=True` there is `{name}_distinct` too. A `RateLimiter` gives its two sketches,
+    as `{name}_admitted` and `{name}_refused`.
 
-    They are gauges, because windows, drains and resets lower them. `top` limits the keys listed.
+    They are gauges, because windows, drains and resets lower them. `top` limits the keys listed,
+    and `labels` names the items of tuple keys.
     """
 
-    def __init__(self, sketch: Source, name: str, *, top: int | None = None) -> None:
-        if not isinstance(name, str):
-            raise wrong_type("name", "a string", name)
-        if not _METRIC_NAME.fullmatch(name):
-            raise SketchError(f"name must match {_METRIC_NAME.pattern}, not {shown(name)}")
-        self._sampler, self._name = Sampler(sketch, top), name
+    def __init__(
+        self,
+        sketch: Source | RateLimiter,
+        name: str,
+        *,
+        top: int | None = None,
+        labels: Sequence[str] | None = None,
+    ) -> None:
+        check_name(name, _METRIC_NAME)
+        self._samplers = samplers_of(sketch, name, top, as_labels(labels, _LABEL_NAME))
 
     def describe(self) -> Iterable[Metric]:
         """The gauges with no samples, which a registry asks for to find clashing names."""
-        return [self._gauge(metric) for metric in self._sampler.descriptions]
+        return [
+            self._gauge(name, metric)
+            for name, sampler in self._samplers.items()
+            for metric in sampler.descriptions
+        ]
 
     def collect(self) -> Iterable[Metric]:
-        """The gauges with their samples, all read from one moment. A scrape calls this."""
-        for metric, samples in self._sampler.read().items():
-            gauge = self._gauge(metric)
-            for value, labels in samples:
-                gauge.add_sample(gauge.name, labels, value)
-            yield gauge
+        """The gauges with their samples, each sketch's from one moment. A scrape calls this."""
+        for name, sampler in self._samplers.items():
+            for metric, samples in sampler.read().items():
+                gauge = self._gauge(name, metric)
+                for value, labels in samples:
+                    gauge.add_sample(gauge.name, labels, value)
+                yield gauge
 
-    def _gauge(self, metric: str) -> Metric:
-        return Metric(f"{self._name}_{metric}", self._sampler.descriptions[metric], "gauge")
+    def _gauge(self, name: str, metric: str) -> Metric:
+        return Metric(f"{name}_{metric}", self._samplers[name].descriptions[metric], "gauge")

@@ -15,6 +15,7 @@ _WITH_THE_GIL = """
     threads.parallel_batches threads.latency processes.processes web.middleware
     limiters.rate_limits limiters.storages limiters.flood upkeep.upkeep release.release
     command.tally command.tally_memory columns.columns accuracy.accuracy
+    top_keys.top_keys upkeep.long_windows
 """
 _WITHOUT = """
     calls.increments cores.two_cores cores.readers cores.contention cores.many_threads
@@ -36,7 +37,11 @@ def main() -> None:
         help=f"any of {', '.join(names)} (default: all that suit this Python)",
     )
     parser.add_argument(
-        "--trace", action="append", default=[], metavar="PATH", help="for accuracy; may be repeated"
+        "--trace",
+        action="append",
+        default=[],
+        metavar="PATH",
+        help="for accuracy and top_keys; may be repeated",
     )
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="where to draw the figures")
     options = parser.parse_args()
@@ -50,7 +55,7 @@ def main() -> None:
     usual = _modules_by_section(_WITHOUT if IS_FREE_THREADED else _WITH_THE_GIL)
     for name in options.sections or usual:
         section = getattr(importlib.import_module(f".{names[name]}", __package__), name)
-        if names[name] == "accuracy":
+        if name in ("accuracy", "top_keys"):
             section(traces or {"Zipf": streams.zipf(300_000)})
         else:
             section()

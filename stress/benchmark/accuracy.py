@@ -1,4 +1,4 @@
-"""The error that each library gives for the same bytes, and the recall of top keys."""
+"""The error that each library gives for the same bytes."""
 
 import functools
 import statistics
@@ -8,7 +8,6 @@ from typing import Any
 
 import bounter
 import datasketches
-import heavykeeper
 import madoka
 import probables
 import zpds
@@ -104,18 +103,6 @@ class _Stream:
             "zpds": partial(self.plain, zpds.CountMinSketch.from_shape, "add", "estimate", 8),
         }
 
-    def recall(self) -> dict[str, int]:
-        """How many of the 100 listed are at least as heavy as the true hundredth."""
-        sketch = CountMinSketch(0.0001, conservative=True, top=100)
-        sketch.add_many(self.keys)
-        peer = heavykeeper.HeavyKeeper(100, sketch.width, sketch.depth, 0.9)
-        peer.add_bulk(self.keys)
-        hundredth = self.truth.most_common(100)[-1][1]
-        lists = {"CountMinSketch": sketch.top(100), "heavykeeper": peer.list()}
-        return {
-            name: sum(self.truth[key] >= hundredth for key, _ in top) for name, top in lists.items()
-        }
-
 
 def accuracy(streams: dict[str, list[str]]) -> None:
     errors: dict[str, dict[str, list[float]]] = {}
@@ -145,5 +132,4 @@ def accuracy(streams: dict[str, list[str]]) -> None:
             for depth in _DEPTHS
         ]
         table(["CountMinSketch", *(f"{n // 1024} KiB" for n in BUDGETS)], by_depth)
-        print(f"\nOf the true top 100, found: {stream.recall()}")
     plots.errors(BUDGETS, errors)

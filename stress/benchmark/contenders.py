@@ -138,8 +138,8 @@ def _concurrent_dict() -> Any:
 # datasketches and heavykeeper do not install without the GIL, and bounter turns it on.
 ACROSS_THREADS = {
     "Counter under a lock": CONTENDERS["Counter under a lock"],
-    "prometheus_client": Contender(_labelled_counter, "sketch.labels(key).inc()", share=5),
-    "cereggii AtomicDict": Contender(_atomic_dict, "sketch.reduce_count((key,))"),
+    "prometheus_client": Contender(_labelled_counter, "sketch.labels(key).inc()", share=4),
+    "cereggii AtomicDict": Contender(_atomic_dict, "sketch.reduce_count((key,))", share=10),
     "ft_utils ConcurrentDict": Contender(_concurrent_dict, "sketch[key].incr()"),
     "zpds": CONTENDERS["zpds"],
     "madoka, depth 3": AT_DEPTH_3["madoka"],

@@ -156,7 +156,7 @@ def many_threads() -> None:
         "CountMinSketch.increment": (make, _INCREMENT, 1),
         "CountMinSketch.add": (make, _ADD, 1),
         "CountMinSketch.count": (make, _COUNT, 1),
-        **{name: (one.make, one.add, 5 * one.share) for name, one in ACROSS_THREADS.items()},
+        **{name: (one.make, one.add, 10 * one.share) for name, one in ACROSS_THREADS.items()},
     }
     rates, rows = {}, []
     for name, (make_one, statement, share) in contenders.items():

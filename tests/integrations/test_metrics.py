@@ -9,7 +9,7 @@ from prometheus_client import CollectorRegistry, exposition, parser
 from prometheus_client.openmetrics import exposition as open_exposition
 from prometheus_client.openmetrics import parser as open_parser
 
-from concurrent_cms import CountMinSketch, SketchError
+from concurrent_cms import CountMinSketch, RateLimiter, SketchError
 from concurrent_cms.integrations.otel import observe_sketch
 from concurrent_cms.integrations.prometheus import SketchCollector
 from stress.support import repeating
@@ -96,6 +96,50 @@ def test_awkward_keys_stay_text_and_apart(Sketch, export):
     labels = [labels for name, labels, _ in export(sketch)() if name == "top"]
     assert all(label["key"].isprintable() for label in labels)
     assert [x["key"] if x["type"] == "str" else ast.literal_eval(x["key"]) for x in labels] == keys
+
+
+def test_the_items_of_tuple_keys_become_labels(Sketch, export):
+    sketch = Sketch(top=10)
+    keys = [("acme", "/cart"), (1, "/"), ("1", "/"), ("a\n", '"} 1'), ("acme",), "acme", ("", "")]
+    sketch.add_many(keys, range(len(keys), 0, -1))
+    scraped = export(sketch, labels=("tenant", "route"))()
+    assert [labels for name, labels, _ in scraped if name == "top"] == [
+        {"tenant": "acme", "route": "/cart"},
+        {"tenant": "1", "route": "/", "type": "int,str"},
+        {"tenant": "1", "route": "/"},
+        {"tenant": r"'a\n'", "route": '"} 1', "type": "escaped,str"},
+        {"key": "('acme',)", "type": "tuple"},
+        {"key": "acme", "type": "str"},
+        {"tenant": "", "route": ""},
+    ]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [(), ("a", "a"), ("key",), ("a", "type"), ("a b",), ("__a",), ("",), ("a\n",)],
+    ids=str,
+)
+def test_a_bad_label_name_is_refused_at_once(export, labels):
+    with pytest.raises(SketchError, match="label"):
+        export(CountMinSketch(), labels=labels)
+
+
+@pytest.mark.parametrize("labels", ["tenant", (1,), {"a", "b"}], ids=type)
+def test_so_are_labels_of_a_wrong_type(export, labels):
+    with pytest.raises(TypeError, match="label"):
+        export(CountMinSketch(), labels=labels)
+
+
+def test_a_limiter_exports_its_two_sketches(export):
+    limiter = RateLimiter(2, per=3600)
+    scrape = export(limiter, labels=["tenant"])
+    [limiter.hit(("acme",)) for _ in range(5)]
+    assert [(name.replace(".", "_"), *rest) for name, *rest in scrape() if "bound" not in name] == [
+        ("admitted_top", {"tenant": "acme"}, 2),
+        ("admitted_events", {}, 2),
+        ("refused_top", {"tenant": "acme"}, 3),
+        ("refused_events", {}, 3),
+    ]
 
 
 def test_a_key_that_imitates_a_truncated_one_gives_no_duplicate(Sketch, export):

@@ -4,10 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from concurrent_cms import CountMinSketch, LockedSketch
+from concurrent_cms import CountMinSketch, LockedSketch, RateLimiter
 from stress.support import Clock
 
 from ..support import seconds_until_gone
+
+ENGINES = CountMinSketch, LockedSketch
 
 
 @pytest.fixture
@@ -15,7 +17,13 @@ def sketch(Sketch, clock):
     return Sketch(window=10, clock=clock)
 
 
-@pytest.mark.parametrize(("step", "lasts"), [(1, 12), (10, 21), (11, 11), (86_400, 11)])
+@pytest.fixture
+def limiter(Sketch, clock):
+    """As `RateLimiter(3, 60)`, on each engine."""
+    return RateLimiter.from_sketch(Sketch(window=60, slices=4, clock=clock), 3)
+
+
+@pytest.mark.parametrize(("step", "lasts"), [(1, 12), (2, 13), (10, 12), (86_400, 12)])
 def test_a_clock_that_steps_back_loses_nothing(sketch, clock, step, lasts):
     sketch.add("a")
     clock.now -= step
@@ -23,100 +31,128 @@ def test_a_clock_that_steps_back_loses_nothing(sketch, clock, step, lasts):
     assert seconds_until_gone(sketch, clock, "a") == lasts
 
 
-@pytest.mark.parametrize(
-    "steps", [(-86_400, 86_400), (-3600, -3600, 3600, 3600), (-3600, -60, 3660)], ids=str
-)
-def test_a_clock_that_steps_back_and_returns_loses_nothing(sketch, clock, steps):
-    for step in 0, *steps:
+def test_only_the_latest_step_is_remembered(sketch, clock):
+    for step in 0, -86_400, -60, 60:
         clock.now += step
         sketch.add("a")
-    assert sketch["a"] == 1 + len(steps)
-    assert seconds_until_gone(sketch, clock, "a") == 11
+    assert sketch["a"] == 4
+    clock.now += 86_400
+    assert sketch["a"] == 0
 
 
 def test_a_clock_that_leaps_ahead_and_returns_does_not_freeze_the_window(sketch, clock):
     for step in 86_400, -86_400:
         clock.now += step
         sketch.add("a")
-    assert seconds_until_gone(sketch, clock, "a") == 11
+    assert seconds_until_gone(sketch, clock, "a") == 12
 
 
-@pytest.mark.parametrize(("returns_at", "count"), [(10_041, 10), (10_061, 10), (10_062, 0)])
-def test_time_that_passed_while_the_clock_was_behind_counts_once(Sketch, returns_at, count):
-    clock = Clock(10_000)
-    sketch = Sketch(window=60, clock=clock)
-    sketch.add("a", 10)
-    for second in range(10_001, 10_041):
-        clock.now = second - 3600
-        assert sketch["a"] == 10
-    clock.now = returns_at
-    assert sketch["a"] == count
-
-
-def test_a_short_step_and_its_return_lose_nothing(sketch, clock):
-    sketch.add("before")
-    clock.now -= 4
-    for _ in range(9):
-        sketch.count("a")
-        clock.now += 1
-    sketch.add("a")
-    clock.now += 4
-    assert seconds_until_gone(sketch, clock, "a") == 11
-
-
-@pytest.mark.parametrize(("behind", "longest"), [(3, 11), (3600, 23)])
-def test_a_clock_that_goes_to_and_fro_still_expires_counts(sketch, clock, behind, longest):
+@pytest.mark.parametrize("behind", [3, 3600])
+def test_a_clock_that_goes_to_and_fro_still_expires_counts(sketch, clock, behind):
     start = clock.now
     for second in range(100):
         clock.now = start + second
         sketch.add("on time")
         clock.now -= behind
         sketch.add("late")
-    assert 11 <= sketch["on time"] <= longest
+    assert 11 <= sketch["on time"] <= 23
 
 
-calls = st.lists(
-    st.tuples(st.sampled_from([0, 0.25, 1, 2.5, 5.75, 7, 30]), st.booleans()), max_size=12
-)
+def test_a_step_of_days_ago_does_not_keep_an_idle_key_refused(limiter, clock):
+    limiter.hit("other")
+    clock.now -= 45
+    for _ in range(3 * 86_400 // 10):
+        limiter.peek("other")
+        clock.now += 10
+    assert [limiter.hit("key").allowed for _ in range(4)] == [True, True, True, False]
+    assert limiter.peek("key").retry_after <= 75
+    clock.now += 8 * 3600
+    assert limiter.hit("key").remaining == 2
 
 
-@settings(max_examples=200)
+@pytest.mark.parametrize("step", [10, 20, 31, 45, 60, 75, 100, 3600])
+@pytest.mark.parametrize("busy_for", [0, 7, 20])
+@pytest.mark.parametrize("phase", [0, 4, 14])
+def test_just_after_a_step_a_client_that_waits_is_admitted(limiter, clock, step, busy_for, phase):
+    clock.now += phase
+    limiter.hit("key", 3)
+    clock.now -= step
+    for _ in range(busy_for):
+        limiter.peek("other")
+        clock.now += 1
+    clock.now += limiter.hit("key").retry_after
+    assert limiter.hit("key")
+
+
+pauses = st.lists(st.sampled_from([0, 0.25, 1, 2.5, 5.75, 7, 30, 59]), max_size=12)
+
+
+@settings(max_examples=400)
 @given(
-    phases=st.tuples(calls, calls.filter(bool), calls),
-    beyond_window=st.sampled_from([0.25, 1, 6.5, 61, 3600, 86_400.75]),
-    unseen=st.sampled_from([0, 0.75, 20, 1000]),
-    slices=st.sampled_from([2, 3, 10, 60]),
+    phases=st.tuples(pauses, pauses, pauses),
+    slices=st.sampled_from([1, 2, 4, 10, 60]),
+    beyond_two_slices=st.sampled_from([0, 0.25, 1, 6.5, 17, 61, 3600, 86_400.75]),
+    unseen=st.sampled_from([0, 0.4, 1]),
 )
-def test_nothing_younger_than_the_window_is_lost(phases, beyond_window, unseen, slices):
-    """`unseen` is how long nobody calls, just as the clock steps back."""
-    clock, true_time, added = Clock(), 10_000.0, []
-    sketches = [
-        cls(0.5, 0.5, window=60, slices=slices, clock=clock)
-        for cls in (CountMinSketch, LockedSketch)
-    ]
-    behind = 60 + beyond_window + unseen + phases[1][0][0]
-    for offset, phase in zip((0, behind, 0), phases, strict=True):
-        true_time += unseen * bool(offset)
-        for pause, adding in phase if offset else [(0, False), *phase, *[(7, False)] * 3]:
+def test_a_step_and_its_return_lose_nothing(phases, slices, beyond_two_slices, unseen):
+    """`unseen` is how long nobody calls, just as the clock steps back, out of the most allowed."""
+    clock, true_time, added, slice_seconds = Clock(), 10_000.0, [], 60 / slices
+    sketches = [cls(0.5, 0.5, window=60, slices=slices, clock=clock) for cls in ENGINES]
+    unseen *= max(slices - 4, 1) * slice_seconds
+    step = 2 * slice_seconds + beyond_two_slices
+    for behind, first, phase in zip((0, step + unseen, 0), (0, unseen, 0), phases, strict=True):
+        for pause in first, *phase, *[7] * (0 if behind else 10):
             # A pause about as long as the step would pass for the clock's return.
-            true_time += min(pause, 60 + beyond_window - 120 / slices) if offset else pause
-            clock.now = true_time - offset
-            added += [true_time] * adding
-            native, locked = (sketch.add("a", adding) for sketch in sketches)
+            is_capped = behind and pause is not first
+            true_time += (
+                min(pause, max(slice_seconds, step - 4 * slice_seconds)) if is_capped else pause
+            )
+            clock.now = true_time - behind
+            added.append(true_time)
+            native, locked = (sketch.add("a") for sketch in sketches)
             assert native == locked >= sum(true_time - when <= 60 for when in added)
-    clock.now += 60 + 2 * 60 / slices
-    assert [sketch["a"] for sketch in sketches] == [0, 0]
+
+
+@settings(max_examples=400)
+@given(
+    slices=st.sampled_from([5, 10, 60]),
+    step=st.floats(0, 200) | st.just(3600),
+    before=st.floats(0, 60),
+    after=st.lists(st.floats(0, 100) | st.floats(3500, 3800), max_size=8),
+)
+def test_nothing_outlives_two_windows_and_the_step(Sketch, slices, step, before, after):
+    clock = Clock()
+    sketch = Sketch(0.5, 0.5, window=60, slices=slices, clock=clock)
+    sketch.add("a")
+    clock.now += before
+    sketch.count("a")
+    clock.now -= step
+    age = before
+    for pause in 0, *after:
+        clock.now, age = clock.now + pause, age + pause
+        assert sketch["a"] == 0 or age <= 2 * 60 + step
+
+
+CALLS = [
+    lambda sketch: sketch.add("a"),
+    lambda sketch: sketch.count("a"),
+    lambda sketch: sketch.merge(type(sketch)(0.9, 0.5, window=12, slices=6)),
+    lambda sketch: sketch.add_many({"a": 0}),
+    lambda sketch: RateLimiter.from_sketch(sketch, 2).hit("a"),
+]
 
 
 @settings(max_examples=300)
-@given(st.lists(st.tuples(st.integers(-14, 14) | st.integers(-99, 99), st.booleans()), max_size=30))
+@given(
+    st.lists(
+        st.tuples(st.integers(-14, 14) | st.integers(-99, 99), st.sampled_from(CALLS)), max_size=30
+    )
+)
 def test_both_engines_follow_any_clock_alike(moves):
     clock = Clock()
-    sketches = [
-        cls(0.9, 0.5, window=12, slices=6, clock=clock) for cls in (CountMinSketch, LockedSketch)
-    ]
-    for seconds, adding in moves:
+    sketches = [cls(0.9, 0.5, window=12, slices=6, clock=clock) for cls in ENGINES]
+    for seconds, call in moves:
         clock.now += seconds
         sketches = [sketch.copy() for sketch in sketches]
-        assert sketches[0].add("a", adding) == sketches[1].add("a", adding)
+        assert call(sketches[0]) == call(sketches[1])
         assert sketches[0].to_bytes() == sketches[1].to_bytes()

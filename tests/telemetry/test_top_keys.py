@@ -1,11 +1,12 @@
 import random
 from collections import Counter
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from concurrent_cms import SketchError
+from concurrent_cms import CountMinSketch, LockedSketch, RateLimiter, SketchError
 from stress.support import Clock
 
 from ..storage.reader import encode
@@ -73,6 +74,77 @@ def test_the_guarantee_in_a_window(Sketch, options, parts):
         clock.now += 1
         truths.append(feed(sketch, stream))
     check_listed(sketch, truths[-3:])
+
+
+WAYS_TO_COUNT = {
+    "add": lambda sketch, counts: [sketch.add(*item) for item in counts.items()],
+    "increment": lambda sketch, counts: [sketch.increment(*item) for item in counts.items()],
+    "add_many": lambda sketch, counts: sketch.add_many(counts),
+}
+
+
+@pytest.mark.parametrize("way", WAYS_TO_COUNT)
+@pytest.mark.parametrize("bits", [64, "auto"])
+@pytest.mark.parametrize("place", [0, 25, 50])
+def test_a_steady_key_among_bursts_leads_the_window(Sketch, clock, way, bits, place):
+    sketch = Sketch(counter_bits=bits, top=10, window=10, clock=clock)
+    for tick in range(10):
+        clock.now += 1
+        counts = [(f"{tick}-{n}", 300) for n in range(50)]
+        counts.insert(place, ("steady", 200))
+        WAYS_TO_COUNT[way](sketch, dict(counts))
+    clock.now += 1
+    assert sketch.top(1) == Sketch.from_bytes(sketch.to_bytes(), clock=clock).top(1)
+    assert sketch.top(1) == [("steady", 2000)]
+
+
+def test_a_limiter_lists_it_too(clock):
+    limiter = RateLimiter(10_000, 60, clock=clock)
+    for tick in range(4):
+        clock.now += 15
+        limiter.hit("steady", 200)
+        [limiter.hit(f"{tick}-{n}", 300) for n in range(500)]
+    assert limiter.admitted.top(1) == [("steady", 800)]
+
+
+@given(options=options, parts=st.lists(streams, min_size=2, max_size=4))
+def test_a_key_of_the_newest_slice_is_listed_by_its_count_in_the_window(Sketch, options, parts):
+    clock, truths = Clock(), []
+    sketch = Sketch(**options, window=2, slices=2, clock=clock)
+    for stream in parts:
+        clock.now += 1
+        truths.append(feed(sketch, stream))
+    whole = sum(truths[-3:], Counter())
+    check_listed(sketch, [{key: whole[key] for key in truths[-1]}])
+
+
+def long_window(Sketch, slices):
+    """A slow key leads for a while among bursts, and then stops."""
+    clock = Clock()
+    sketch = Sketch(0.005, counter_bits="auto", top=2, window=slices, slices=slices, clock=clock)
+    for tick in range(slices):
+        clock.now += 1
+        sketch.add_many({f"{tick}-{n}": 10 + n % 9 for n in range(40)})
+        sketch.add("slow", tick < slices - 5)
+    return sketch
+
+
+def test_in_a_long_window_a_leader_that_has_stopped_is_still_listed():
+    native, locked = (long_window(cls, 35).top() for cls in (CountMinSketch, LockedSketch))
+    assert native == locked
+    assert native[0][0] == "slow"
+
+
+def test_the_work_of_listing_grows_as_the_slices_do():
+    reads = []
+    for sketch in [long_window(LockedSketch, slices) for slices in (10, 100)]:
+        table = type(sketch._cms_engine.counts.tables.each[0])
+        with mock.patch.object(
+            table, "estimate", autospec=True, side_effect=table.estimate
+        ) as read:
+            sketch.top()
+        reads.append(read.call_count)
+    assert reads[1] < 15 * reads[0]
 
 
 def test_recall_on_a_skewed_stream(Sketch):

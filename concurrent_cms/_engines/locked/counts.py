@@ -2,7 +2,6 @@
 
 import copy
 import heapq
-import math
 from collections import deque
 
 from ..._model.candidates import Candidate
@@ -16,6 +15,7 @@ from .packed_rows import PackedTables
 from .rows import Tables
 from .slice import Slice
 from .timeline import Timeline
+from .top import shortlist
 
 _TABLES = {"auto": PackedTables}
 
@@ -25,7 +25,9 @@ class Counts:
         self._options = options
         self.tables = _TABLES.get(options.layout.name, Tables)(options)
         self.timeline = Timeline(options.slices)
-        self._ring = deque(Slice(table, options) for table in self.tables.each)  # oldest first
+        self._ring = deque(
+            Slice(table, self.tables, options) for table in self.tables.each
+        )  # oldest first
 
     def estimate(self, place: Place) -> int:
         if self._options.slices:
@@ -44,12 +46,10 @@ class Counts:
             in_slice = newest.table.add_conservative(place, count)
         else:
             in_slice = newest.table.add(place, count)
-        if options.top and in_slice > newest.top.floor and place[0] not in newest.top.by_digest:
+        in_window = self.tables.estimate(place) if options.slices else in_slice
+        if options.top and newest.top.wants(place[0], in_slice, in_window):
             newest.top.admit(Candidate.of(place[0], newest.table.columns_of(place), key, forms))
-        if not options.slices:
-            return in_slice
-        self.timeline.nothing_added = False
-        return self.tables.estimate(place)
+        return in_window
 
     def try_add(self, place: Place, key: bytes, forms: bytes, count: int, limit: int) -> bool:
         if self.estimate(place) + count > limit:
@@ -80,7 +80,15 @@ class Counts:
     ) -> Decision:
         """With a `key`, an allowed hit is counted. `moment` is a position and the lead in it."""
         (tick, history), (position, lead) = self.history(place), moment
-        decision = decide(history, position - tick, lead, self._options.slice_seconds, limit, cost)
+        decision = decide(
+            history,
+            position - tick,
+            lead,
+            self._options.slice_seconds,
+            limit,
+            cost,
+            delay=lambda wait: self.timeline.delay(position + wait),
+        )
         if decision and key:
             self.add(place, *key, cost)
         return decision
@@ -96,11 +104,11 @@ class Counts:
         return table.estimate(place)
 
     def summary(self, most_keys: int) -> Summary:
-        by_digest: dict[int, Candidate] = {}
-        for part in reversed(self._ring) if most_keys else ():
-            by_digest |= part.top.by_digest  # so the oldest spelling of a key wins
         place_of = self._ring[0].table.place_of
-        ranks = [(-self.estimate(place_of(one)), one.label, one) for one in by_digest.values()]
+        contenders = (
+            shortlist([part.top for part in self._ring], self._options) if most_keys else []
+        )
+        ranks = [(-self.estimate(place_of(one)), one.label, one) for one in contenders]
         heaviest = [(one, -minus) for minus, _, one in heapq.nsmallest(most_keys, ranks) if minus]
         return Summary(self.total(), heaviest, self._all_registers())
 
@@ -127,7 +135,7 @@ class Counts:
         used, round_up, carry = [], [], 0
         for age, part in enumerate(reversed(self._ring)):
             if part.used:
-                part.top.floor //= 2
+                part.top.halve()
                 used.append(part)
                 round_up.append(bool(self._options.window and (self.timeline.newest - age) % 2))
         self.tables.halve([part.table for part in used], round_up)
@@ -135,12 +143,12 @@ class Counts:
             odd_one = carry if self._options.layout.can_be_summed else up
             part.total, carry = divmod(part.total + odd_one, 2)
 
-    def follow_clock(self, position: float, latest_before_reading: int) -> bool:
+    def follow_clock(self, tick: int, newest_before_reading: int) -> bool:
         """False if another thread followed the clock meanwhile, which leaves this reading stale."""
-        if self.timeline.latest not in (latest_before_reading, math.floor(position)):
+        if self.timeline.newest not in (newest_before_reading, tick):
             return False
         timeline = copy.copy(self.timeline)  # others read it with no lock, so it changes last
-        for _ in range(min(timeline.follow(position), len(self._ring))):
+        for _ in range(min(timeline.follow(tick), len(self._ring))):
             self._ring[0].clear()
             self._ring.rotate(-1)
         self.timeline = timeline
@@ -159,7 +167,6 @@ class Counts:
 
     def take_back(self, drained: "Counts") -> None:
         for part in drained._ring:
-            self.timeline.nothing_added &= not part.used
             self._ring[-1].merge(part)
             part.clear()
 
@@ -170,7 +177,6 @@ class Counts:
     def merge(self, snapshot: Snapshot, replace: bool) -> None:
         if replace:
             self.reset()
-        self.timeline.nothing_added = False
         lag = self.timeline.newest - snapshot.tick if self._options.window else 0
         for position, part in enumerate(snapshot.slices, start=-lag):
             if position >= 0:

@@ -53,11 +53,12 @@ class LockedEngine:
         """The position, and a limiter's lead that it includes. The clock is read with no lock."""
         counts = self.counts
         while True:
-            latest, position = counts.timeline.latest, self.options.position_at(now(self))
+            newest, position = counts.timeline.newest, self.options.position_at(now(self))
             lead = tolerance(position) if for_limit else 0.0
             position += lead
-            if math.floor(position) == counts.timeline.latest or self.guard.handles().write(
-                counts.follow_clock, position, latest
+            tick = math.floor(position)
+            if 0 <= counts.timeline.newest - tick <= 1 or self.guard.handles().write(
+                counts.follow_clock, tick, newest
             ):
                 return position, lead
 

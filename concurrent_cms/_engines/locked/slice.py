@@ -6,7 +6,7 @@ from ..._model import snapshot
 from ..._model.checks import MAX_TOTAL
 from ..._model.options import Options
 from .distinct import Registers
-from .rows import Table
+from .rows import Table, Tables
 from .top import TopKeys
 
 
@@ -22,10 +22,10 @@ class Part(Protocol):
 
 
 class Slice:
-    def __init__(self, table: Table, options: Options) -> None:
+    def __init__(self, table: Table, tables: Tables, options: Options) -> None:
         self.total = 0
         self.used = False  # False promises that the slice is empty
-        self.table, self.top, self.registers = table, TopKeys(table, options), Registers()
+        self.table, self.top, self.registers = table, TopKeys(table, tables, options), Registers()
         # The table is first, because candidates are judged by counters that have been merged.
         self._parts: list[Part] = [table, self.top] if options.top else [table]
         if options.distinct:

@@ -1,75 +1,55 @@
 """How a ring of slices follows a clock that may step back, and may later return.
 
 - Forwards, the ring rotates once for each tick, and each rotation expires the oldest slice.
-- Back by a window or less, it waits for the clock to catch up, and adds go to the newest slice.
-- Back by more, waiting could freeze it for ever, so it takes up the new time without rotating.
-- A later jump forwards by about the size of the step is the clock's return, and is not time that
-  has passed. Old slices still know their true age. But counts added in between do not, since any
-  amount of time may have gone by unseen as the clock stepped back. They are taken to be new.
+- After a step back, it goes on from the new time without rotating, and remembers the step.
+- The first jump forwards that is as long as the step may be the clock's return. So it rotates by
+  that much less, and by a little less again, for time that passed unseen as the clock stepped.
 
-An idle spell can look just like a return. Where it is in doubt, counts are kept.
+An idle spell can look just like a return. It then keeps counts longer, once, and by a known amount.
 """
-
-import math
 
 from ..._model.options import FIRST_TICK
 
-# One tick back is what threads and processes see of each other at a slice's edge.
-_SMALLEST_STEP = 2
+# One tick is what threads and processes see of each other at a slice's edge.
+_SMALLEST_JUMP = 2
 
 
 class Timeline:
     def __init__(self, slices: int, newest: int = FIRST_TICK) -> None:
-        self._slices = slices
+        self._slices, self._grace = slices, max(slices - 3, 2)
         self.newest = newest  # the newest slice's tick
-        self.latest = newest  # the clock's last reading, which may be behind that
-        self._step = 0  # how far the clock stepped back, until it returns
-        self._resume = 0  # the newest slice's tick by the clock as it was before the step
-        self.nothing_added = False  # since the step
-        self._rotated = False  # since the step
+        self._step = 0  # how far that was set back, until the clock returns
+        self._ticks_since = 0  # the step
 
-    def follow(self, position: float) -> int:
+    def follow(self, tick: int) -> int:
         """Take in a reading, and say how many times to rotate."""
-        tick = math.floor(position)
-        moved, self.latest = tick - self.latest, tick
-        if moved < 0:
-            self._step_back(-moved, position)
+        due = tick - self.newest
+        if due <= -_SMALLEST_JUMP:
+            # One ahead, so that a whole slice passes before the next rotation.
+            self.newest, self._step, self._ticks_since = tick + 1, -due - 1, 0
+        if due <= 0:
             return 0
-        if self._step and moved >= max(self._step - 1, _SMALLEST_STEP):
-            # Events that come a little out of order make short steps all the time.
-            if self._is_long(self._step) or (moved <= self._step + 1 and tick > self.newest + 1):
-                return self._come_back(position)
-            self._step = 0
-        rotations = max(0, tick - self.newest)
-        self.newest += rotations
-        self._resume += rotations
-        self._rotated |= rotations > 0
-        return rotations
+        if self._may_be_the_return(due):
+            return self._come_back(tick, due - self._step)
+        is_return_of_shortest_step = self._step == 1 and not self._ticks_since
+        self.newest, self._ticks_since = tick, self._ticks_since + due
+        return 0 if is_return_of_shortest_step else due
 
-    def _is_long(self, step: int) -> bool:
-        return 2 * step > self._slices
+    def _may_be_the_return(self, due: float) -> bool:
+        return self._step > 0 and due >= max(self._step - 1, _SMALLEST_JUMP)
 
-    def _step_back(self, size: int, position: float) -> None:
-        if size >= _SMALLEST_STEP and not self._is_long(self._step):
-            self._step, self._resume = size, self.newest
-            self.nothing_added, self._rotated = True, False
-        elif size >= _SMALLEST_STEP and self._is_long(size):
-            self._step = min(self._step, size)
-        if self.latest < self.newest - self._slices:
-            # Rounded up, so that the next rotation is at least a whole slice after the last.
-            self.newest = math.ceil(position)
-
-    def _come_back(self, position: float) -> int:
-        if self.latest < self._resume - 1:  # from only one of several steps
-            self.newest = max(self.newest, math.ceil(position))
-            return 0
+    def _come_back(self, tick: int, beyond_step: int) -> int:
         self._step = 0
-        if self.nothing_added or (self.latest <= self._resume and not self._rotated):
-            self.newest = max(self.latest, self._resume)
-            return self.newest - self._resume
-        if self._rotated:
-            self.newest = math.ceil(position)
+        if beyond_step <= 0 and not self._ticks_since:  # still in the slice that it left
+            self.newest = tick - beyond_step
             return 0
-        # Close the newest slice, or a clock that keeps going to and fro would never expire it.
-        self.newest = self.latest + 1
-        return 1
+        self.newest = tick + 1
+        # At least one since the step, or a clock that goes to and fro would expire nothing.
+        return max(beyond_step - self._grace, 0 if self._ticks_since else 1)
+
+    def delay(self, until: float) -> int:
+        """The slices to add to a wait that ends at this position, if it could pass for a return."""
+        is_recent = self._step > 0 and self._ticks_since <= self._slices
+        if is_recent and (self._step == 1 or self._may_be_the_return(until + 1 - self.newest)):
+            return self._step + self._grace + 2
+        return 0

@@ -3,23 +3,33 @@
 A key becomes a candidate when an add lifts its estimate above the floor. When there is no room
 left, the heavier half stays, by its estimates at that moment, and the lightest of those sets the
 new floor. So a key that is not a candidate has a true count no higher than the floor, and at least
-`keep` candidates have estimates no lower.
+`top` candidates have estimates no lower.
+
+In a window, a steady key can lead the whole and be heavy in no slice. So there the estimate over
+the window is a second measure, with a floor of its own, and each picks half of those that stay.
 """
 
 import heapq
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 
 from ..._model import candidates
 from ..._model.candidates import Candidate
 from ..._model.options import Options
-from .rows import Table
+from .hash import Place
+from .rows import Table, Tables
 
 
 class TopKeys:
-    def __init__(self, table: Table, options: Options) -> None:
+    def __init__(self, table: Table, tables: Tables, options: Options) -> None:
         self._table, self._keep, self._depth = table, options.keep, options.depth
-        self.floor = 0
+        self._window = tables if options.slices else None
+        self.floor = self._window_floor = 0
         self.by_digest: dict[int, Candidate] = {}  # oldest first
+
+    def wants(self, digest: int, in_slice: int, in_window: int) -> bool:
+        leads_window = self._window is not None and in_window > self._window_floor
+        return (in_slice > self.floor or leads_window) and digest not in self.by_digest
 
     def admit(self, candidate: Candidate) -> None:
         if candidate.digest not in self.by_digest:
@@ -28,15 +38,24 @@ class TopKeys:
             self.by_digest[candidate.digest] = candidate
 
     def _prune(self) -> None:
-        table = self._table
-        estimates = {
-            digest: table.estimate(table.place_of(candidate))
-            for digest, candidate in self.by_digest.items()
-        }
-        heaviest = heapq.nlargest(self._keep, estimates, key=estimates.__getitem__)  # stable
-        self.floor = estimates[heaviest[-1]]
-        for digest in estimates.keys() - heaviest:
+        each = self._keep if self._window is None else self._keep // 2
+        staying, self.floor = _heaviest(self.in_slice(), each)
+        if self._window is not None:
+            leaders, self._window_floor = _heaviest(self._estimates(self._window.estimate), each)
+            staying += leaders
+        for digest in self.by_digest.keys() - staying:
             del self.by_digest[digest]
+
+    def in_slice(self) -> dict[int, int]:
+        return self._estimates(self._table.estimate)
+
+    def _estimates(self, estimate: Callable[[Place], int]) -> dict[int, int]:
+        place_of = self._table.place_of
+        return {digest: estimate(place_of(one)) for digest, one in self.by_digest.items()}
+
+    def halve(self) -> None:
+        self.floor //= 2
+        self._window_floor //= 2
 
     def merge(self, other: "TopKeys") -> None:
         self._take_in(other.floor, other.by_digest.values())
@@ -53,5 +72,34 @@ class TopKeys:
         self.floor = max(self.floor, floor)
 
     def clear(self) -> None:
-        self.floor = 0
+        self.floor = self._window_floor = 0
         self.by_digest.clear()
+
+
+def _heaviest(weights: Mapping[int, int], most: int) -> tuple[list[int], int]:
+    """Their digests, and the least weight among them. Among equals, the earlier win."""
+    digests = heapq.nlargest(most, weights, key=weights.__getitem__)
+    return digests, weights[digests[-1]] if digests else 0
+
+
+def shortlist(ring: list[TopKeys], options: Options) -> list[Candidate]:
+    """The candidates that are worth an estimate over the whole ring, as first spelled.
+
+    Where tables have no sum, that estimate reads every slice, and for every slice's candidates the
+    work would grow as the square. So it is made only for those of the newest two slices, those that
+    weigh most where they are candidates, and those that are candidates most often.
+    """
+    first: dict[int, Candidate] = {}
+    for part in ring:
+        for digest, candidate in part.by_digest.items():
+            first.setdefault(digest, candidate)
+    if options.layout.can_be_summed or len(ring) <= 2:
+        return list(first.values())
+    weights, appearances = Counter[int](), Counter[int]()
+    for part in ring:
+        for digest, estimate in part.in_slice().items():
+            weights[digest] = min(weights[digest] + estimate, options.max_count)
+            appearances[digest] += 1
+    chosen = {*ring[-1].by_digest, *ring[-2].by_digest}
+    chosen.update(*(_heaviest(measure, options.keep)[0] for measure in (weights, appearances)))
+    return [first[digest] for digest in chosen]

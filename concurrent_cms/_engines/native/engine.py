@@ -76,7 +76,7 @@ class NativeEngine(_core.Core):
         return _block_size(self.options) + self.stripes_size()
 
     def read_position(self) -> float:
-        """C calls this for a clock of the user's own."""
+        """C calls this for a clock of the user's own, or a `time.time` that has been replaced."""
         return self.options.position_at(now(self))
 
     def new_batch(self, integers: memoryview | None, /) -> _core.Batch:

@@ -73,7 +73,7 @@ bool enter_for_long(Core *self, Turn *turn) {
 }
 
 static bool read_position(Core *self, double *position) {
-    if (self->has_own_clock) {
+    if (!follows_system_clock(self)) {
         PyObject *reading = PyObject_CallMethod((PyObject *)self, "read_position", NULL);
         if (!reading)
             return false;
@@ -90,7 +90,7 @@ static bool read_position(Core *self, double *position) {
 bool keep_time(Core *self, Moment *moment) {
     const cms_block *block = &self->sketch.block;
     for (;;) {
-        uint64_t latest_before = atomic_load(&self->latest_tick);
+        uint64_t newest_before = atomic_load(&self->newest_tick);
         double position;
         if (!read_position(self, &position))
             return false;
@@ -98,20 +98,20 @@ bool keep_time(Core *self, Moment *moment) {
             moment->lead = cms_tolerance(position);
             moment->position = position += moment->lead;
         }
-        cms_reading reading = cms_reading_at(position);
-        if (reading.tick == atomic_load(&self->settled_tick))
+        uint64_t tick = cms_tick_at(position);
+        if (tick == atomic_load(&self->settled_tick))
             return true;
         Turn turn = {CMS_WRITE, NULL};
         if (!enter(self, &turn))
             return false;
-        uint64_t latest = cms_latest_tick(block);
-        bool fresh = latest == latest_before || latest == reading.tick;
+        uint64_t newest = cms_newest_tick(block);
+        bool fresh = newest == newest_before || newest == tick;
         if (fresh) {
-            cms_window_follow(block, reading);
+            cms_window_follow(block, tick);
             cms_control_of(block)->has_own_clock = self->has_own_clock;
-            atomic_store(&self->settled_tick, reading.tick);
+            atomic_store(&self->settled_tick, tick);
         }
-        atomic_store(&self->latest_tick, cms_latest_tick(block));
+        atomic_store(&self->newest_tick, cms_newest_tick(block));
         leave(self, &turn);
         if (fresh)
             return true;

@@ -41,10 +41,8 @@ CMS_INLINE bool file_check_is_due(Core *self) {
            time(NULL) != atomic_load_explicit(&self->file_checked, memory_order_relaxed);
 }
 
-CMS_INLINE double seconds_on(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
+CMS_INLINE bool follows_system_clock(Core *self) {
+    return !self->has_own_clock && is_genuine(&self->state->wall_clock);
 }
 
 /* The coarse clock is read in a quarter of the time. It lags by some milliseconds, and an event
@@ -52,7 +50,7 @@ CMS_INLINE double seconds_on(clockid_t clock) {
 CMS_INLINE bool is_surely_in_settled_slice(Core *self) {
 #ifdef CLOCK_REALTIME_COARSE
     const double most_lag = 0.1;
-    if (self->has_own_clock)
+    if (!follows_system_clock(self))
         return false;
     int64_t tick = (int64_t)atomic_load(&self->settled_tick) - CMS_TICK_OF_EPOCH;
     double into = seconds_on(CLOCK_REALTIME_COARSE) - (double)tick * self->slice_seconds;

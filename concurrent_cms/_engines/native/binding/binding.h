@@ -7,6 +7,7 @@
 
 #include "../core/sketch.h"
 #include "../core/slices/limit.h"
+#include "wall_clock.h"
 
 enum { DECISION_FIELDS = 5 };
 
@@ -16,6 +17,7 @@ typedef struct {
     PyObject *decision_type;
     Py_ssize_t decision_offsets[DECISION_FIELDS];
     PyTypeObject *core_type, *key_methods_type, *limiter_methods_type;
+    WallClock wall_clock;
 } ModuleState;
 
 /* The C half of a native engine. */
@@ -25,9 +27,9 @@ typedef struct {
     bool has_own_clock, listed;
     double slice_seconds;
     _Atomic uint64_t settled_tick; /* this process's last reading that the ring followed */
-    _Atomic uint64_t latest_tick;  /* the ring's last reading, as last seen under the lock */
+    _Atomic uint64_t newest_tick;  /* as last seen under the lock */
     _Atomic time_t file_checked;   /* the second in which a shared file was last looked for */
-    const ModuleState *state;      /* kept alive by the type */
+    ModuleState *state;            /* kept alive by the type */
     cms_sketch sketch;
     Py_buffer memory;
 } Core;

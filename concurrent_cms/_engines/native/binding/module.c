@@ -72,6 +72,7 @@ static int module_exec(PyObject *module) {
         import_from("concurrent_cms._model.errors", "SketchError", &state->sketch_error) &&
         import_from("concurrent_cms._model.errors", "CorruptSketchError", &state->corrupt_error) &&
         add_type(module, &key_methods_spec, &state->key_methods_type) && find_decision(state) &&
+        find_wall_clock(&state->wall_clock) &&
         add_type(module, &limiter_methods_spec, &state->limiter_methods_type) &&
         add_type(module, &core_spec, &state->core_type) &&
         add_type(module, &batch_spec, &batch_type) &&
@@ -90,6 +91,7 @@ static int module_traverse(PyObject *module, visitproc visit, void *arg) {
     Py_VISIT(state->sketch_error);
     Py_VISIT(state->corrupt_error);
     Py_VISIT(state->decision_type);
+    Py_VISIT(state->wall_clock.names);
     Py_VISIT(state->core_type);
     Py_VISIT(state->key_methods_type);
     Py_VISIT(state->limiter_methods_type);
@@ -103,6 +105,8 @@ static void module_free(void *module) {
     Py_XDECREF(state->sketch_error);
     Py_XDECREF(state->corrupt_error);
     Py_XDECREF(state->decision_type);
+    Py_XDECREF(state->wall_clock.names);
+    Py_XDECREF(state->wall_clock.name);
     Py_XDECREF(state->core_type);
     Py_XDECREF(state->key_methods_type);
     Py_XDECREF(state->limiter_methods_type);

@@ -42,7 +42,7 @@ static void note_keys(uint8_t *registers, const cms_chunk *chunk, const uint64_t
 static void add_row_by_row(const cms_block *block, const cms_chunk *chunk, const uint64_t *counts) {
     const cms_rows *rows = &block->rows;
     cms_slice *slice = cms_newest_slice(block);
-    cms_begin_adding(block, slice, cms_sum_of(counts, chunk->length));
+    cms_raise_total(slice, cms_sum_of(counts, chunk->length));
     if (block->registers_offset)
         note_keys(cms_registers_of(block, slice), chunk, counts);
     for (size_t row = 0; row < rows->depth; row++)
@@ -75,7 +75,7 @@ static cms_status hand_in(cms_sketch *sketch, const uint32_t *tally, const uint8
     if (status != CMS_OK)
         return status;
     cms_slice *slice = cms_newest_slice(&sketch->block);
-    cms_begin_adding(&sketch->block, slice, total);
+    cms_raise_total(slice, total);
     if (sketch->block.registers_offset)
         cms_registers_merge(cms_registers_of(&sketch->block, slice), registers);
     for (size_t row = 0; row < rows->depth; row++)

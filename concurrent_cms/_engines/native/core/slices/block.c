@@ -7,10 +7,8 @@ CMS_ASSERT_FIELD(cms_control, slot_lock.overdue, 8, 4);
 CMS_ASSERT_FIELD(cms_control, cursor, 64, 8);
 CMS_ASSERT_FIELD(cms_control, resume_tick, 72, 8);
 CMS_ASSERT_FIELD(cms_control, clearing, 80, 8);
-CMS_ASSERT_FIELD(cms_control, step, 88, 8);
-CMS_ASSERT_FIELD(cms_control, lag, 96, 8);
-CMS_ASSERT_FIELD(cms_control, nothing_added, 104, 4);
-CMS_ASSERT_FIELD(cms_control, rotated, 108, 4);
+CMS_ASSERT_FIELD(cms_control, old_hints, 88, 20);
+CMS_ASSERT_FIELD(cms_control, ticks_since, 108, 4);
 CMS_ASSERT_FIELD(cms_control, has_own_clock, 112, 4);
 CMS_ASSERT_FIELD(cms_control, generation, 116, 4);
 CMS_ASSERT_FIELD(cms_control, moves, 120, 8);
@@ -19,6 +17,7 @@ CMS_ASSERT_FIELD(cms_slice, total, 0, 8);
 CMS_ASSERT_FIELD(cms_slice, floor, 8, 8);
 CMS_ASSERT_FIELD(cms_slice, candidate_count, 16, 4);
 CMS_ASSERT_FIELD(cms_slice, used, 20, 4);
+CMS_ASSERT_FIELD(cms_slice, window_floor, 24, 8);
 
 /* There is no lock here, but the count of moves only rises, and so is read last. */
 static bool is_possible_clearing(const volatile cms_control *control) {

@@ -28,11 +28,11 @@ typedef struct {
     volatile uint64_t cursor; /* newest slice's tick and ring position, so one store moves both */
     uint64_t resume_tick;     /* that tick by the clock as it was before it stepped back, or 0 */
     uint64_t clearing;        /* a reset has begun and must be finished */
-    uint64_t step, lag;       /* with the next two, the rest of the window's timeline */
-    uint32_t nothing_added, rotated;
-    uint32_t has_own_clock; /* so that a reader knows whether ticks are wall-clock time */
-    uint32_t generation;    /* of the memo */
-    uint64_t moves;         /* how often the counts have been moved out: see `cms_move` */
+    uint32_t old_hints[5];    /* which a released process may have left about a step */
+    uint32_t ticks_since;     /* the step */
+    uint32_t has_own_clock;   /* so that a reader knows whether ticks are wall-clock time */
+    uint32_t generation;      /* of the memo */
+    uint64_t moves;           /* how often the counts have been moved out: see `cms_move` */
 } cms_control;
 
 /* The head of a slice. Its parts follow. */
@@ -40,7 +40,8 @@ struct cms_slice {
     _Alignas(CMS_CACHE_LINE) uint64_t total;
     uint64_t floor; /* a key whose estimate is no higher does not become a candidate */
     volatile uint32_t candidate_count;
-    uint32_t used; /* 0 promises that the whole slice is empty */
+    uint32_t used;         /* 0 promises that the whole slice is empty */
+    uint64_t window_floor; /* as `floor`, for its estimate over the window; only a hint */
 };
 
 typedef struct {
@@ -126,13 +127,6 @@ CMS_INLINE void cms_raise_total(cms_slice *slice, uint64_t count) {
     slice->used = 1;
     cms_store_whole(&slice->total, cms_saturating_sum(slice->total, count));
     cms_in_order();
-}
-
-CMS_INLINE void cms_begin_adding(const cms_block *block, cms_slice *slice, uint64_t count) {
-    /* Tested first, so that processes go on sharing the cache line. */
-    if (cms_has_window(block) && cms_control_of(block)->nothing_added)
-        cms_control_of(block)->nothing_added = false;
-    cms_raise_total(slice, count);
 }
 
 #endif

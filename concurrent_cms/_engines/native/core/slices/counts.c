@@ -30,8 +30,10 @@ void cms_reset(const cms_block *block) { clear_all(block, 1); }
 void cms_halve(const cms_block *block) {
     for (size_t position = 0; position < block->ring_length; position++) {
         cms_slice *slice = cms_slice_at(block, position);
-        if (slice->used)
+        if (slice->used) {
             cms_store_whole(&slice->floor, slice->floor / 2);
+            slice->window_floor /= 2;
+        }
     }
     cms_in_order();
     cms_tables_halve(block);

@@ -12,11 +12,12 @@ CMS_INLINE uint64_t cms_add_to_newest(const cms_block *block, const cms_location
                                       const cms_key *key, uint64_t count) {
     const cms_rows *rows = &block->rows;
     cms_slice *slice = cms_newest_slice(block);
-    cms_begin_adding(block, slice, count);
+    cms_raise_total(slice, count);
     cms_note_distinct(block, slice, location->digest);
     uint64_t in_slice = (block->conservative ? rows->ops.add_conservative : rows->ops.add)(
         rows, cms_table_of(slice), location, count);
-    if (block->keep && in_slice > slice->floor)
+    if (block->keep && (in_slice > slice->floor ||
+                        (cms_has_window(block) && cms_leads_window(block, location, in_slice))))
         cms_top_admit(block, slice, location, key);
     return in_slice;
 }

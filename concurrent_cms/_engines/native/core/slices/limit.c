@@ -8,7 +8,8 @@ typedef struct {
     const uint64_t *history;
     size_t length;
     uint64_t newer; /* the sum of all but the oldest */
-    double progress, lead;
+    double progress, lead, position;
+    const cms_block *block;
 } Usage;
 
 CMS_INLINE uint64_t spent(const Usage *usage, uint64_t cost) {
@@ -32,7 +33,8 @@ CMS_INLINE double slices_until(const Usage *usage, uint64_t most_spent, uint64_t
     uint64_t oldest = usage->history[rotations], fits = cms_saturating_sum(room, cost ? cost : 1);
     double inside = fits < oldest ? (double)fits / (double)oldest : 1;
     double wait = (double)rotations + (1 - inside) - usage->progress + usage->lead;
-    return wait > 0 ? wait : 0;
+    wait = wait > 0 ? wait : 0;
+    return wait + (double)cms_window_delay(usage->block, usage->position + wait);
 }
 
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
@@ -40,7 +42,8 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
     uint64_t history[CMS_MAX_SLICES + 1];
     cms_history(block, location, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
-    Usage usage = {history, block->ring_length, 0, hit.position - newest, hit.lead};
+    Usage usage = {history,  block->ring_length, 0,    hit.position - newest,
+                   hit.lead, hit.position,       block};
     for (size_t slice = 1; slice < usage.length; slice++)
         usage.newer = cms_saturating_sum(usage.newer, history[slice]);
 

@@ -53,41 +53,80 @@ static void offer(Heap *heap, Entry entry) {
     heap->entries[at] = entry;
 }
 
-/* A set of digests, by open addressing. Its last entry stands for the digest 0. */
-static bool is_new(uint64_t *seen, size_t length, uint64_t digest) {
-    size_t at = digest ? (size_t)(digest * 0x9e3779b97f4a7c15 >> 32) % length : length;
-    while (digest && seen[at] && seen[at] != digest)
-        at = (at + 1) % length;
-    bool absent = !seen[at];
-    seen[at] = digest ? digest : 1;
-    return absent;
+/* Every slice's candidates, each once. The oldest slice goes first, so that a key comes back as it
+ * was first spelled. locked/top.py explains the shortlist. */
+typedef struct {
+    size_t length, capacity;
+    uint64_t *weights, *appearances, *is_recent, *digests;
+    uint64_t *numbers; /* open addressing by digest: one more than a key's number, or 0 */
+    const cms_candidate **candidates;
+} Union;
+
+static size_t number_in(Union *all, const cms_candidate *candidate, uint64_t digest) {
+    size_t slots = 2 * all->capacity + 1, at = (size_t)(cms_mix(digest) % slots);
+    while (all->numbers[at] && all->digests[all->numbers[at] - 1] != digest)
+        at = at + 1 < slots ? at + 1 : 0;
+    if (!all->numbers[at]) {
+        all->candidates[all->length] = candidate;
+        all->digests[all->length] = digest;
+        all->numbers[at] = ++all->length;
+    }
+    return (size_t)all->numbers[at] - 1;
 }
 
-/* The oldest slice goes first, so that a key comes back as it was first spelled. */
-static bool offer_all(Heap *heap) {
-    const cms_block *block = heap->block;
-    size_t left = 0;
-    for (size_t position = 0; position < block->ring_length; position++)
-        left += cms_top_count(block, cms_slice_at(block, position));
-    size_t length = 2 * left + 1;
-    uint64_t *seen = calloc(length + 1, sizeof *seen);
-    for (size_t age = block->ring_length; seen && age-- > 0;) {
+static void gather(const cms_block *block, Union *all, bool weighing) {
+    const cms_rows *rows = &block->rows;
+    size_t left = all->capacity;
+    for (size_t age = block->ring_length; age-- > 0;) {
         const cms_slice *slice = cms_slice_aged(block, age);
         size_t count = cms_min(cms_top_count(block, slice), left);
         left -= count;
-        for (size_t number = 0; number < count; number++) {
-            const cms_candidate *candidate = cms_top_candidate(block, slice, number);
+        for (size_t i = 0; i < count; i++) {
+            const cms_candidate *candidate = cms_top_candidate(block, slice, i);
             cms_location location;
             cms_top_locate(block, candidate, &location);
-            uint64_t estimate =
-                is_new(seen, length, location.digest) ? cms_estimate(block, &location, false) : 0;
-            if (estimate)
-                offer(heap, (Entry){estimate, candidate});
+            size_t number = number_in(all, candidate, location.digest);
+            uint64_t weight = all->weights[number];
+            weight += weighing ? rows->ops.estimate(rows, cms_table_of(slice), &location) : 0;
+            all->weights[number] = weight < rows->ops.max_count ? weight : rows->ops.max_count;
+            all->appearances[number]++;
+            all->is_recent[number] = age < 2;
         }
     }
-    bool offered = seen != NULL;
-    free(seen);
-    return offered;
+}
+
+static bool offer_all(Heap *heap) {
+    const cms_block *block = heap->block;
+    size_t room = 0;
+    for (size_t position = 0; position < block->ring_length; position++)
+        room += cms_top_count(block, cms_slice_at(block, position));
+    uint64_t *words = calloc(7 * room + 1, sizeof *words);
+    if (!words)
+        return false;
+    Union all = {.capacity = room,
+                 .weights = words,
+                 .appearances = words + room,
+                 .is_recent = words + 2 * room,
+                 .digests = words + 3 * room,
+                 .candidates = (const cms_candidate **)(words + 4 * room),
+                 .numbers = words + 5 * room};
+    bool has_shortlist = !cms_has_sum(block) && block->ring_length > 2;
+    gather(block, &all, has_shortlist);
+    if (has_shortlist) {
+        cms_mark_heaviest(all.weights, all.length, block->keep);
+        cms_mark_heaviest(all.appearances, all.length, block->keep);
+    }
+    for (size_t number = 0; number < all.length; number++) {
+        if (!(all.weights[number] || all.appearances[number] || all.is_recent[number]))
+            continue;
+        cms_location location;
+        cms_top_locate(block, all.candidates[number], &location);
+        uint64_t estimate = cms_estimate(block, &location, false);
+        if (estimate)
+            offer(heap, (Entry){estimate, all.candidates[number]});
+    }
+    free(words);
+    return true;
 }
 
 ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **exported, uint64_t *estimates) {

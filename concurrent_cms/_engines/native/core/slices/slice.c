@@ -22,7 +22,7 @@ void cms_slice_merge(const cms_block *block, cms_slice *into, const cms_slice *f
     if (!from->used)
         return;
     bool empty = !into->used;
-    cms_begin_adding(block, into, from->total);
+    cms_raise_total(into, from->total);
     for (size_t part = 0; part < block->part_count; part++)
         block->parts[part]->merge(block, into, empty, from);
 }
@@ -31,7 +31,7 @@ void cms_slice_merge_exported(const cms_block *block, cms_slice *into, const cms
     if (!from->used)
         return;
     bool empty = !into->used;
-    cms_begin_adding(block, into, from->total);
+    cms_raise_total(into, from->total);
     for (size_t part = 0; part < block->part_count; part++)
         block->parts[part]->merge_exported(block, into, empty, from->parts[part]);
 }

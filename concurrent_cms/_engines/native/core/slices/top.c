@@ -132,25 +132,40 @@ static uint64_t nth_largest(const uint64_t *values, size_t count, size_t nth) {
     return low;
 }
 
-/* Keeps the heavier half of a full slice. Among equals, the older stay. */
+uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most) {
+    uint64_t least = nth_largest(values, count, most);
+    size_t room_for_ties = most - count_above(values, count, least);
+    for (size_t i = 0; i < count; i++) {
+        bool wins_a_tie = values[i] == least && room_for_ties > 0;
+        room_for_ties -= wins_a_tie;
+        values[i] = values[i] > least || wins_a_tie;
+    }
+    return least;
+}
+
+/* Keeps the heavier half of a full slice. */
 static void prune(const cms_block *block, cms_slice *slice) {
-    size_t count = 2 * block->keep;
-    uint64_t *estimates = index_of(block, slice); /* borrowed: the index is rebuilt below */
+    size_t count = 2 * block->keep, each = cms_has_window(block) ? block->keep / 2 : block->keep;
+    /* Borrowed: the index is rebuilt below. */
+    uint64_t *in_slice = index_of(block, slice), *in_window = in_slice + count;
     for (size_t number = 0; number < count; number++) {
         cms_location location;
         cms_top_locate(block, cms_top_candidate(block, slice, number), &location);
-        estimates[number] = block->rows.ops.estimate(&block->rows, cms_table_of(slice), &location);
+        in_slice[number] = block->rows.ops.estimate(&block->rows, cms_table_of(slice), &location);
+        in_window[number] = cms_has_window(block) ? cms_estimate(block, &location, true) : 0;
     }
-    uint64_t floor = nth_largest(estimates, count, block->keep);
-    size_t room_for_ties = block->keep - count_above(estimates, count, floor);
-    for (size_t number = 0; number < count; number++) {
-        if (estimates[number] == floor && room_for_ties > 0)
-            room_for_ties--;
-        else if (estimates[number] <= floor)
+    cms_store_whole(&slice->floor, cms_mark_heaviest(in_slice, count, each));
+    if (cms_has_window(block))
+        slice->window_floor = cms_mark_heaviest(in_window, count, each);
+    for (size_t number = 0; number < count; number++)
+        if (!in_slice[number] && !in_window[number])
             cms_top_candidate(block, slice, number)->whole = 0;
-    }
-    cms_store_whole(&slice->floor, floor);
     repair(block, slice);
+}
+
+bool cms_leads_window(const cms_block *block, const cms_location *location, uint64_t in_newest) {
+    uint64_t floor = cms_newest_slice(block)->window_floor;
+    return cms_window_estimate(block, location, in_newest, true) > floor;
 }
 
 void cms_top_admit(const cms_block *block, cms_slice *slice, const cms_location *location,
@@ -205,7 +220,7 @@ static uint64_t plan(cms_block *block, uint64_t offset) {
 /* Candidates past the count are never read. */
 static void clear(const cms_block *block, cms_slice *slice) {
     slice->candidate_count = 0;
-    slice->floor = 0;
+    slice->floor = slice->window_floor = 0;
     clear_index(block, slice);
 }
 

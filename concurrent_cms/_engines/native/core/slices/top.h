@@ -3,7 +3,8 @@
  * A key becomes a candidate when an add lifts its estimate above the slice's floor. When there is
  * no room left, the heavier half stays, by its estimates at that moment, and the lightest of those
  * sets the new floor. So a key that is not a candidate has a true count no higher than the floor,
- * and at least `keep` candidates have estimates no lower.
+ * and at least `top` candidates have estimates no lower. In a window, the estimate over all the
+ * slices is a second measure, with a floor of its own, and each picks half of those that stay.
  *
  * Unlike a heap, this stores no counts: an add of a light key is one comparison, and an add of a
  * heavy one is one look-up, with nothing written.
@@ -21,6 +22,13 @@ typedef struct {
     volatile uint16_t form_count;
     uint32_t whole; /* 0 while it is being written */
 } cms_candidate;
+
+/* Whether a key is above the newest slice's second floor. The caller has the writer lock. */
+bool cms_leads_window(const cms_block *block, const cms_location *location, uint64_t in_newest);
+
+/* Replaces the `most` largest values with 1 and the rest with 0, and returns the least of those.
+ * Among equals, the earlier win. */
+uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most);
 
 /* Makes the key a candidate, unless it is one. */
 void cms_top_admit(const cms_block *block, cms_slice *slice, const cms_location *location,

@@ -3,7 +3,7 @@
 #include "slice.h"
 #include "tables.h"
 
-enum { SMALLEST_STEP = 2 };
+enum { SMALLEST_JUMP = 2 };
 
 static uint64_t larger(uint64_t a, uint64_t b) { return a > b ? a : b; }
 
@@ -25,76 +25,51 @@ static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) 
         cms_sum_rebuild(block);
 }
 
-static bool is_long(const cms_block *block, uint64_t step) {
-    return step > (block->ring_length - 1) / 2;
+static uint64_t grace(const cms_block *block) { return larger(block->ring_length, 6) - 4; }
+
+static uint64_t step_of(const cms_block *block) {
+    uint64_t newest = cms_newest_tick(block);
+    return larger(cms_control_of(block)->resume_tick, newest) - newest;
 }
 
-/* A process of the first release keeps only `resume_tick`. */
-static uint64_t outstanding_step(const cms_block *block) {
+static bool may_be_the_return(uint64_t step, double due) {
+    return step && due >= (double)larger(step - 1, SMALLEST_JUMP);
+}
+
+static void come_back(const cms_block *block, uint64_t tick) {
     const cms_control *control = cms_control_of(block);
-    if (control->resume_tick > cms_newest_tick(block) && !control->step)
-        return control->resume_tick - cms_newest_tick(block);
-    return control->resume_tick ? control->step : 0;
+    uint64_t resume = control->resume_tick, excused = resume + grace(block);
+    if (tick <= resume && !control->ticks_since)
+        rotate(block, 0, resume);
+    else
+        rotate(block, larger(larger(tick, excused) - excused, !control->ticks_since), tick + 1);
 }
 
-static void forget_step(cms_control *control) { control->resume_tick = control->step = 0; }
-
-static void step_back(const cms_block *block, uint64_t size, cms_reading reading) {
+void cms_window_follow(const cms_block *block, uint64_t tick) {
     cms_control *control = cms_control_of(block);
-    uint64_t newest = cms_newest_tick(block), step = outstanding_step(block);
-    if (size >= SMALLEST_STEP && !is_long(block, step)) {
-        control->step = size;
+    uint64_t newest = cms_newest_tick(block), step = step_of(block), due = tick - newest;
+    memset(control->old_hints, 0, sizeof control->old_hints);
+    if (tick + SMALLEST_JUMP <= newest) {
         control->resume_tick = newest;
-        control->nothing_added = true;
-        control->rotated = false;
-    } else if (size >= SMALLEST_STEP && is_long(block, size) && size < step) {
-        control->step = size;
+        control->ticks_since = 0;
+        rotate(block, 0, tick + 1);
+    } else if (tick > newest && may_be_the_return(step, (double)due)) {
+        come_back(block, tick);
+        control->resume_tick = 0;
+    } else if (tick > newest) {
+        rotate(block, step == 1 && !control->ticks_since ? 0 : due, tick);
+        control->resume_tick = step ? tick + step : 0;
+        uint64_t since = control->ticks_since + due;
+        control->ticks_since = since < UINT32_MAX ? (uint32_t)since : UINT32_MAX;
     }
-    if (reading.tick + block->ring_length <= newest)
-        rotate(block, 0, reading.rounded_up);
 }
 
-static void come_back(const cms_block *block, cms_reading reading) {
-    cms_control *control = cms_control_of(block);
-    uint64_t tick = reading.tick, resume = control->resume_tick;
-    if (tick + 1 < resume) {
-        rotate(block, 0, larger(cms_newest_tick(block), reading.rounded_up));
-        return;
-    }
-    if (control->nothing_added || (tick <= resume && !control->rotated))
-        rotate(block, larger(tick, resume) - resume, larger(tick, resume));
-    else if (control->rotated)
-        rotate(block, 0, reading.rounded_up);
-    else
-        rotate(block, 1, tick + 1);
-    forget_step(control);
-}
-
-static void go_forward(const cms_block *block, uint64_t moved, cms_reading reading) {
-    cms_control *control = cms_control_of(block);
-    uint64_t tick = reading.tick, newest = cms_newest_tick(block), step = outstanding_step(block);
-    if (step && moved >= larger(step - 1, SMALLEST_STEP)) {
-        if (is_long(block, step) || (moved <= step + 1 && tick > newest + 1)) {
-            come_back(block, reading);
-            return;
-        }
-        forget_step(control);
-    }
-    if (tick <= newest)
-        return;
-    rotate(block, tick - newest, tick);
-    if (control->resume_tick)
-        control->resume_tick += tick - newest;
-    control->rotated = true;
-}
-
-void cms_window_follow(const cms_block *block, cms_reading reading) {
-    uint64_t latest = cms_latest_tick(block);
-    if (reading.tick < latest)
-        step_back(block, latest - reading.tick, reading);
-    else
-        go_forward(block, reading.tick - latest, reading);
-    cms_control_of(block)->lag = cms_newest_tick(block) - reading.tick;
+uint64_t cms_window_delay(const cms_block *block, double until) {
+    uint64_t step = step_of(block);
+    if (!step || cms_control_of(block)->ticks_since >= block->ring_length)
+        return 0;
+    double due = until + 1 - (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
+    return step == 1 || may_be_the_return(step, due) ? step + grace(block) + 2 : 0;
 }
 
 void cms_window_start_at(const cms_block *block, uint64_t tick) {

@@ -10,23 +10,15 @@
 
 #define CMS_TICK_OF_EPOCH ((int64_t)1 << 53)
 
-/* A moment, rounded to ticks both ways. */
-typedef struct {
-    uint64_t tick, rounded_up;
-} cms_reading;
-
-CMS_INLINE cms_reading cms_reading_at(double position) {
+CMS_INLINE uint64_t cms_tick_at(double position) {
     int64_t whole = (int64_t)position;
-    return (cms_reading){(uint64_t)(whole - ((double)whole > position) + CMS_TICK_OF_EPOCH),
-                         (uint64_t)(whole + ((double)whole < position) + CMS_TICK_OF_EPOCH)};
+    return (uint64_t)(whole - ((double)whole > position) + CMS_TICK_OF_EPOCH);
 }
 
-/* The clock's last reading, which may be behind the newest slice. */
-CMS_INLINE uint64_t cms_latest_tick(const cms_block *block) {
-    return cms_newest_tick(block) - cms_control_of(block)->lag;
-}
+void cms_window_follow(const cms_block *block, uint64_t tick);
 
-void cms_window_follow(const cms_block *block, cms_reading reading);
+/* The slices to add to a wait that ends at this position, if it could pass for a clock's return. */
+uint64_t cms_window_delay(const cms_block *block, double until);
 
 /* These two are for a new block. */
 void cms_window_start_at(const cms_block *block, uint64_t tick);

@@ -98,7 +98,6 @@ void cms_backlog_add_to_newest(cms_backlog *backlog, const cms_hasher *hasher,
     if (backlog->length == 0)
         return;
     if (!cms_order_matters(block)) {
-        cms_begin_adding(block, cms_newest_slice(block), 0);
         cms_backlog_add_to(backlog, hasher, block, cms_newest_slice(block));
         return;
     }

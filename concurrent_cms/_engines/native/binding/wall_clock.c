@@ -1,0 +1,65 @@
+#include "wall_clock.h"
+
+atomic_bool time_was_assigned;
+
+bool has_genuine_function(WallClock *clock) {
+#if PY_VERSION_HEX >= 0x030D0000
+    PyObject *function;
+    PyDict_GetItemRef(clock->names, clock->name, &function);
+#else
+    PyObject *function = Py_XNewRef(PyDict_GetItem(clock->names, clock->name));
+#endif
+    bool has = function && PyCFunction_Check(function) &&
+               ((PyCFunctionObject *)function)->m_ml == clock->definition;
+    Py_XDECREF(function);
+#if PY_VERSION_HEX < 0x030C0000
+    clock->version = has ? ((PyDictObject *)clock->names)->ma_version_tag : 0;
+#endif
+    return has;
+}
+
+#if PY_VERSION_HEX >= 0x030C0000
+static int note_change(PyDict_WatchEvent Py_UNUSED(event), PyObject *Py_UNUSED(names),
+                       PyObject *name, PyObject *Py_UNUSED(value)) {
+    if (name && PyUnicode_Check(name) && PyUnicode_CompareWithASCIIString(name, "time") == 0)
+        time_was_assigned = true;
+    return 0;
+}
+
+/* An interpreter has room for only a few watchers. */
+static void watch(WallClock *clock) {
+    int watcher = PyDict_AddWatcher(note_change);
+    if (watcher < 0 || PyDict_Watch(watcher, clock->names) < 0 || !has_genuine_function(clock))
+        time_was_assigned = true;
+    PyErr_Clear();
+}
+#else
+static void watch(WallClock *Py_UNUSED(clock)) {}
+#endif
+
+bool find_wall_clock(WallClock *clock) {
+    static const PyMethodDef never_genuine = {.ml_meth = (PyCFunction)(void (*)(void))watch};
+    PyObject *module = PyImport_ImportModule("time");
+    if (!module || !(clock->name = PyUnicode_InternFromString("time")) ||
+        !(clock->names = PyObject_GenericGetDict(module, NULL))) {
+        Py_XDECREF(module);
+        return false;
+    }
+    clock->definition = &never_genuine;
+    const PyModuleDef *source = PyModule_Check(module) ? PyModule_GetDef(module) : NULL;
+    for (const PyMethodDef *one = source ? source->m_methods : NULL; one && one->ml_name; one++) {
+        if (strcmp(one->ml_name, "time") != 0 || one->ml_flags != METH_NOARGS)
+            continue;
+        double before = seconds_on(CLOCK_REALTIME);
+        PyObject *reading = one->ml_meth(module, NULL);
+        double seconds = reading ? PyFloat_AsDouble(reading) : 0;
+        Py_XDECREF(reading);
+        PyErr_Clear();
+        clock->definition = one;
+        if (before - 0.001 < seconds && seconds < seconds_on(CLOCK_REALTIME) + 0.001)
+            clock->genuine = one->ml_meth;
+    }
+    Py_DECREF(module);
+    watch(clock);
+    return true;
+}

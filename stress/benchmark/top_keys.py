@@ -1,0 +1,84 @@
+"""Who finds the heaviest keys, and in how many bytes."""
+
+import gc
+import math
+import multiprocessing
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import datasketches
+import heavykeeper
+
+from concurrent_cms import CountMinSketch
+
+from ..support import Clock, resident_bytes
+from .timing import table
+
+Slices = list[list[str]]
+_COPIES = 20
+
+
+def _ours(slices: Slices, top: int, *, windowed: bool) -> tuple[Any, list[str]]:
+    clock = Clock()
+    window: dict[str, Any] = {"window": len(slices), "slices": len(slices)} if windowed else {}
+    sketch = CountMinSketch(counter_bits="auto", conservative=True, top=top, clock=clock, **window)
+    for keys in slices:
+        clock.now += 1
+        sketch.add_many(keys)
+    return sketch, [key for key, _ in sketch.top()]
+
+
+def _frequent_items(slices: Slices, top: int, log_size: int) -> tuple[Any, list[str]]:
+    sketch = datasketches.frequent_strings_sketch(log_size)
+    for keys in slices:
+        for key in keys:
+            sketch.update(key)
+    found = sketch.get_frequent_items(datasketches.frequent_items_error_type.NO_FALSE_NEGATIVES)
+    return sketch, [key for key, *_ in found[:top]]
+
+
+def _heavy_keeper(slices: Slices, top: int) -> tuple[Any, list[str]]:
+    sketch = heavykeeper.HeavyKeeper(top, 2719, 7, 0.9)
+    for keys in slices:
+        sketch.add_bulk(keys)
+    return sketch, [key for key, _ in sketch.list()]
+
+
+_CONTENDERS: dict[str, Callable[[Slices, int], tuple[Any, list[str]]]] = {
+    "CountMinSketch": lambda slices, top: _ours(slices, top, windowed=False),
+    "The same in a window of 10 slices": lambda slices, top: _ours(slices, top, windowed=True),
+    "datasketches frequent items, 1,024": lambda slices, top: _frequent_items(slices, top, 10),
+    "datasketches frequent items, 8,192": lambda slices, top: _frequent_items(slices, top, 13),
+    "heavykeeper, 7 x 2,719": _heavy_keeper,
+}
+
+
+def _in_ten(keys: list[str]) -> Slices:
+    size = math.ceil(len(keys) / 10)
+    return [keys[at : at + size] for at in range(0, len(keys), size)]
+
+
+def _resident_kilobytes(name: str, slices: Slices) -> float:
+    gc.collect()
+    before = resident_bytes()
+    kept = [_CONTENDERS[name](slices, 100)[0] for _ in range(_COPIES)]
+    return (resident_bytes() - before) / len(kept) / 1000
+
+
+def top_keys(streams: dict[str, list[str]]) -> None:
+    """The peers have no window, so they are given only what is inside ours."""
+    bursts = [["steady"] * 200 + [f"{n}-{m}" for m in range(50)] * 300 for n in range(10)]
+    some = _in_ten(next(iter(streams.values()))[:100_000])
+    rows = []
+    for name, find in _CONTENDERS.items():
+        recalls = []
+        for keys in streams.values():
+            truth = Counter(keys)
+            hundredth = truth.most_common(100)[-1][1]
+            recalls.append(sum(truth[key] >= hundredth for key in find(_in_ten(keys), 100)[1]))
+        leads = "Yes" if find(bursts, 10)[1][0] == "steady" else "No"
+        with multiprocessing.get_context("spawn").Pool(1) as pool:  # with no freed memory to reuse
+            rows.append((name, *recalls, leads, pool.apply(_resident_kilobytes, (name, some))))
+    heads = [f"Of {title}'s top 100" for title in streams]
+    table(["Top keys", *heads, "Finds a steady key among bursts", "Resident kB"], rows)
