@@ -1,5 +1,7 @@
 """Small steps that stay whole with no GIL, under signal handlers, and across a fork."""
 
+import contextlib
+import importlib
 import os
 import threading
 from collections.abc import Callable
@@ -7,6 +9,22 @@ from typing import Generic, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
+
+# A forked child does all of the first and then the second, in whatever order they were imported.
+repairs_after_fork: list[Callable[[], None]] = []
+restarts_after_fork: list[Callable[[], None]] = []
+
+
+def _after_fork_in_child() -> None:
+    with contextlib.ExitStack() as jobs:  # one that fails does not keep the others from running
+        for job in *restarts_after_fork, *repairs_after_fork:
+            jobs.callback(job)
+
+
+if hasattr(os, "register_at_fork"):
+    importlib.import_module("logging")  # its hook and `threading`'s come first, even if lazy
+    importlib.import_module("threading")
+    os.register_at_fork(after_in_child=_after_fork_in_child)
 
 
 def holding(lock: "threading.RLock", job: Callable[[*Args], T], *args: *Args) -> T:
@@ -44,8 +62,7 @@ class PerProcess(Generic[T]):
     def __init__(self, make: Callable[[], T]) -> None:
         self._make = make
         self._by_pid: dict[int, T] = {}
-        if hasattr(os, "register_at_fork"):
-            os.register_at_fork(after_in_child=self._forget_ancestors)
+        repairs_after_fork.append(self._forget_ancestors)
 
     def get(self) -> T:
         return self._by_pid.setdefault(os.getpid(), self._make())

@@ -116,6 +116,18 @@ MUTATIONS = {
             ("integrations/test_redis.py", "never_disturbs"),
         ],
     ),
+    "a fleet limiter's room": Mutation(
+        [("redis/_steps.py", "room = limit - decision.spent(", "room = limit  # (")],
+        [("integrations/test_redis_clients.py", "exactly_the_limit")],
+    ),
+    "the sliding window's tick guard": Mutation(
+        [("limits/_windows.py", "amount, room, tick)", "amount, room, None)")],
+        [("limiting/test_limits_storage.py", "overtakes")],
+    ),
+    "three of a limiter's rows": Mutation(
+        [("_api/rate_limiter.py", "_DEPTH = 4, 5", "_DEPTH = 4, 2")],
+        [("limiting/test_limiter.py", "flood_that_fits")],
+    ),
     "the reporter's role": Mutation(
         [("_api/reporter.py", "role.try_take(self)", "True")],
         [("deployment/test_flush.py", "fork_is_not_it")],

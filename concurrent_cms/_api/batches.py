@@ -62,6 +62,11 @@ def count_many(engine: Engine, keys: Any) -> "list[int] | array[int]":
 def _check_collection(items: object, name: str) -> None:
     if isinstance(items, str | bytes | bytearray):
         raise wrong_type(name, "a collection (put a single one in a list)", items)
+    if columns.is_table(items):  # pandas would give the names of its columns
+        raise TypeError(
+            f'{name} must be one column, such as table["user"], and not a {type(items).__name__}; '
+            'to count its rows, pass zip(table["user"], table["path"])'
+        )
     if not isinstance(items, Iterable) and not hasattr(items, "__getitem__"):
         raise wrong_type(name, "iterable", items)
 

@@ -17,10 +17,20 @@ ROWS_AT_A_TIME = 16_384
 _ARROW_TEXTS = {"string", "large_string", "string_view", "binary", "large_binary", "binary_view"}
 
 
+def is_table(value: object) -> bool:
+    kind = type(value)
+    if kind in (list, tuple):  # a missing attribute would cost a short batch more than its keys do
+        return False
+    return hasattr(kind, "columns") and (hasattr(kind, "dtypes") or hasattr(kind, "schema"))
+
+
 def chunks_of(column: Any) -> Iterator[Chunk] | None:
     """None for anything that is not a column."""
     if not (hasattr(column, "dtype") or hasattr(column, "type")):
         return None  # the tests below would cost a short batch more than its keys do
+    if _is(column, "numpy.ma", "MaskedArray"):  # its `tolist` gives None for what is masked
+        fits = column.ndim == 1 and column.dtype.kind in "OSUTbfiu"
+        return _cut(column, lambda rows: Chunk(rows.tolist)) if fits else None
     if _is(column, "numpy", "ndarray"):
         # Integers have a quicker way, and a subclass's items may not be what its memory holds.
         plain = type(column) in (sys.modules["numpy"].ndarray, sys.modules["numpy"].memmap)
@@ -85,15 +95,37 @@ def _from_pandas(rows: Any) -> Chunk:
         if pandas.api.types.is_string_dtype(rows.categories.dtype):
             return _from_pandas(rows.categories.array.take(rows.codes, allow_fill=True))
     elif _is(rows, "pandas.arrays", "ArrowExtensionArray"):
-        return Chunk(rows.tolist, _from_arrow(rows.__arrow_array__()).texts, rows.dtype.na_value)
+        if _holds_text(in_arrow := rows.__arrow_array__()):
+            return _from_arrow(in_arrow, rows.dtype.na_value)
     elif _is(rows, "pandas.arrays", "NumpyExtensionArray"):
         rows = sys.modules["numpy"].asarray(rows)  # whose `tolist` is quicker
     return Chunk(rows.tolist, missing=pandas.NA)
 
 
-def _from_arrow(rows: Any) -> Chunk:
+def _holds_text(rows: Any) -> bool:
     kind = rows.type.value_type if _is(rows.type, "pyarrow", "DictionaryType") else rows.type
-    return Chunk(rows.to_pylist, _stream_of(rows) if str(kind) in _ARROW_TEXTS else None)
+    return str(kind) in _ARROW_TEXTS
+
+
+def _from_arrow(rows: Any, missing: object = None) -> Chunk:
+    if not _holds_text(rows):
+        return Chunk(rows.to_pylist)
+
+    def values() -> list[object]:
+        try:
+            texts = rows.to_pylist()
+        except UnicodeDecodeError:  # Arrow does not check what it reads
+            texts = map(_text_if_valid, rows.cast("large_binary").to_pylist())
+        return [missing if text is None else text for text in texts]
+
+    return Chunk(values, _stream_of(rows), missing)
+
+
+def _text_if_valid(data: bytes | None) -> str | bytes | None:
+    try:
+        return None if data is None else data.decode()
+    except UnicodeDecodeError:
+        return data
 
 
 def _from_polars(rows: Any) -> Chunk:

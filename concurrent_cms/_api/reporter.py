@@ -62,7 +62,9 @@ class Reporter(Generic[AnySketch]):
             before_waiting=sketch._cms_engine.check_not_held,
         )
         seconds = as_seconds(interval, "interval")
-        self._background = Background("concurrent-cms-reporter", seconds, jobs)
+        self._background = Background(
+            "concurrent-cms-reporter", seconds, jobs, shared=path is not None
+        )
 
     def start(self) -> Self:
         """Start the thread, unless it is running, and return this reporter."""

@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from .._atomic import PerProcess, holding
+from .._atomic import PerProcess, holding, restarts_after_fork
 from .._model.memory import flag_that_a_fork_clears
 from . import hosts
 from .loop import Job, Loop, wait_for
@@ -35,10 +35,16 @@ class Jobs(NamedTuple):
 
 
 class Background:
-    """Work that uses the `network` is waited for only so long, and after the rest."""
+    """Work that uses the `network` is waited for only so long, and after the rest.
 
-    def __init__(self, name: str, interval: float, jobs: Jobs, *, network: bool = False) -> None:
-        self._name, self._interval, self._jobs, self._network = name, interval, jobs, network
+    Counts that are not `shared` are lost if the process ends with no flush.
+    """
+
+    def __init__(
+        self, name: str, interval: float, jobs: Jobs, *, shared: bool, network: bool = False
+    ) -> None:
+        self._name, self._interval, self._jobs = name, interval, jobs
+        self._shared, self._network = shared, network
 
     def _new_loop(self) -> Loop:
         jobs = self._jobs
@@ -135,6 +141,10 @@ def flush() -> None:
 flush.__module__ = "concurrent_cms"
 
 
+def counts_are_at_risk() -> bool:
+    return bool(_process.loops) and not all(one._shared for one in list(_process.loops))
+
+
 def _running(*, network: bool) -> list[Background]:
     return [background for background in list(_process.loops) if background._network == network]
 
@@ -202,5 +212,6 @@ def _watch_hosts() -> None:
 
 
 atexit.register(_finish_all)
+restarts_after_fork.append(_take_over)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_watch_hosts, after_in_child=_take_over)
+    os.register_at_fork(before=_watch_hosts)

@@ -8,12 +8,15 @@ import _thread
 import contextlib
 import contextvars
 import inspect
+import logging
 import math
 import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
+
+logger = logging.getLogger("concurrent_cms")
 
 Job = Callable[[], object]
 
@@ -43,7 +46,7 @@ class _Thread(threading.Thread):
 
 
 class Loop:
-    """No job may raise. `first` and `last` run in the thread, as it starts and as it ends."""
+    """`first` and `last` run in the thread, as it starts and ends. A job's error is logged."""
 
     def __init__(self, name: str, interval: float, first: Job, job: Job, last: Job) -> None:
         self._interval, self._first, self._job, self._last = interval, first, job, last
@@ -96,6 +99,9 @@ class Loop:
         try:
             if not self._abandoned:
                 job()
+        except Exception:
+            if not self._abandoned:
+                logger.exception("%s met an unexpected error, and goes on", self._thread.name)
         except BaseException:
             if not self._abandoned:
                 raise

@@ -5,30 +5,55 @@ import errno
 import os
 import stat
 import tempfile
-from collections.abc import Iterable, Iterator
-from typing import BinaryIO
+from collections.abc import Callable, Iterable, Iterator
+from typing import BinaryIO, TypeVar
 
 from .._model.errors import SketchError
 from .._model.options import Path
 from .header import HEADER_SIZE, SAVED_MAGIC, SHARED_MAGIC, read_header
+from .owners import explaining_refusals, give_like, give_to_folders_owner
 
-_RUN = 1 << 20
+T = TypeVar("T")
+
+_RUN, _MOST_TWINS = 1 << 20, 8
 _NOT_SUPPORTED = errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS  # systems differ in how they say it
+
+
+def make_draft(make: Callable[[str, str, str], T], path: str) -> T:
+    """With `mkstemp` or `mkdtemp`. A folder that is still empty may be replaced by its twin."""
+    for _ in range(_MOST_TWINS):
+        try:
+            return make(".tmp", ".cms-", os.path.dirname(path))
+        except OSError as error:
+            failure = OSError(error.errno, error.strerror, path)
+            if error.errno != errno.ENOENT:
+                break
+    raise failure
 
 
 @contextlib.contextmanager
 def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
     """A new private file in the folder of `path`, and its name, which is removed afterwards."""
-    try:
-        descriptor, name = tempfile.mkstemp(".tmp", ".cms-", os.path.dirname(path))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, path) from None
+    descriptor, name = make_draft(tempfile.mkstemp, path)
     try:
         with open(descriptor, "wb") as file:
             yield file, name
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.unlink(name)
+
+
+@contextlib.contextmanager
+def draft_to_share(path: str, mode: int) -> Iterator[tuple[BinaryIO, str]]:
+    with explaining_refusals(path), draft_beside(path) as (file, name):
+        give_to_folders_owner(file.fileno(), name)
+        os.fchmod(file.fileno(), mode)
+        yield file, name
+
+
+def open_to_share(path: str) -> int:
+    with explaining_refusals(path):
+        return os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY)
 
 
 def claim_space(descriptor: int, size: int) -> None:
@@ -47,10 +72,9 @@ def claim_space(descriptor: int, size: int) -> None:
 
 def create_like(path: str, model: os.stat_result, contents: bytes = b"") -> None:
     """With another file's permissions and owner. If the path has been taken, that file stays."""
-    with draft_beside(path) as (file, draft), contextlib.suppress(FileExistsError):
-        os.fchmod(file.fileno(), stat.S_IMODE(model.st_mode))
-        with contextlib.suppress(OSError):  # so that a look by root locks no worker out
-            os.fchown(file.fileno(), model.st_uid, model.st_gid)
+    mode = stat.S_IMODE(model.st_mode)
+    with draft_to_share(path, mode) as (file, draft), contextlib.suppress(FileExistsError):
+        give_like(file.fileno(), model)
         if contents:
             file.write(contents)
             flush_to_disk(file)
@@ -93,11 +117,17 @@ def target_of(path: Path) -> str:
     return target
 
 
+def _take_after(descriptor: int, model: os.stat_result) -> None:
+    if os.name == "posix":
+        give_like(descriptor, model)
+        os.fchmod(descriptor, stat.S_IMODE(model.st_mode))
+
+
 def save(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     target = target_of(path)
     with draft_beside(target) as (file, name):
         if os.path.exists(target):
-            os.chmod(name, stat.S_IMODE(os.stat(target).st_mode))
+            _take_after(file.fileno(), os.stat(target))
         file.writelines(pieces)
         flush_to_disk(file)
         file.close()

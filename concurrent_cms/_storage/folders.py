@@ -8,11 +8,14 @@ import errno
 import hashlib
 import os
 import re
+import stat
+import tempfile
 
 from .._model.checks import wrong_type
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import Options
-from .files import draft_beside, flush_to_disk
+from .files import draft_to_share, flush_to_disk, make_draft
+from .owners import explaining_refusals, give_to_folders_owner
 
 _CURRENT = "current"
 _FILE_NAME = re.compile(rb"[\w.+-]{1,200}\.sketch")
@@ -46,22 +49,38 @@ def file_name(options: Options) -> str:
 
 
 def make(folder: str, file_mode: int) -> None:
-    """Whoever may read its files may enter it."""
-    mode = file_mode | (file_mode & 0o444) >> 2 | 0o700
-    if not os.path.exists(parent := os.path.dirname(folder)):
-        make(parent, file_mode)
+    """It appears with its owner and mode already set. Whoever may read its files may enter it."""
+    if not os.path.lexists(folder):
+        make(os.path.dirname(folder), file_mode)
+        with explaining_refusals(folder):
+            draft = make_draft(tempfile.mkdtemp, folder)
+        try:
+            _prepare(draft, file_mode | (file_mode & 0o444) >> 2 | 0o700)
+            os.rename(draft, folder)
+        except OSError:
+            os.rmdir(draft)
+            if not os.path.lexists(folder):  # otherwise another process won the race
+                raise
+    if not os.path.isdir(folder):
+        raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), folder)
+
+
+def _prepare(draft: str, mode: int) -> None:
+    descriptor = os.open(draft, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
-        os.mkdir(folder, mode)
-        os.chmod(folder, mode)  # whatever the umask
-    except FileExistsError:
-        if not os.path.isdir(folder):
-            raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), folder) from None
+        if os.listdir(descriptor):  # somebody has put another in its place
+            raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), draft)
+        give_to_folders_owner(descriptor, draft)
+        os.fchmod(descriptor, mode | os.fstat(descriptor).st_mode & stat.S_ISGID)
+    finally:
+        os.close(descriptor)
 
 
 def current_file(folder: str) -> str:
     """The one that was last opened for counting."""
+    pointer = os.path.join(folder, _CURRENT)
     try:
-        with open(os.path.join(folder, _CURRENT), "rb", opener=_without_waiting) as file:
+        with explaining_refusals(pointer), open(pointer, "rb", opener=_without_waiting) as file:
             name = (file.read(256) or b"").strip()
     except FileNotFoundError:
         problem = "Is a directory with no shared sketch in it"
@@ -78,8 +97,7 @@ def mark_current(path: str, mode: int) -> None:
     with contextlib.suppress(FileNotFoundError):
         if current_file(folder) == path:
             return
-    with draft_beside(path) as (file, draft):
-        os.fchmod(file.fileno(), mode)
+    with draft_to_share(path, mode) as (file, draft):
         file.write(f"{name}\n".encode())
         flush_to_disk(file)
         os.replace(draft, os.path.join(folder, _CURRENT))

@@ -10,7 +10,7 @@ import os
 import threading
 
 from .._atomic import PerProcess, holding
-from .files import create_like
+from .files import create_like, open_to_share
 
 _claims: "PerProcess[dict[str, _Claim]]" = PerProcess(dict)  # by path
 _changing = PerProcess(threading.RLock)
@@ -53,7 +53,7 @@ class Role:
         if not os.path.lexists(self._path):
             create_like(self._path, os.stat(self._model))
         with contextlib.ExitStack() as unless_locked:
-            descriptor = os.open(self._path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
+            descriptor = open_to_share(self._path)
             unless_locked.callback(os.close, descriptor)
             try:
                 fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

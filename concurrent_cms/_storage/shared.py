@@ -18,7 +18,7 @@ from .._atomic import Once
 from .._model.errors import CorruptSketchError
 from .._model.options import Options, Path
 from . import folders, presence
-from .files import claim_space, draft_beside, flush_folder_of, flush_to_disk
+from .files import claim_space, draft_to_share, flush_folder_of, flush_to_disk, open_to_share
 from .header import HEADER_SIZE, SHARED_MAGIC, read_header, write_header
 
 logger = logging.getLogger("concurrent_cms")
@@ -123,7 +123,7 @@ def _open_or_create(path: str, options: Options | None, mode: int, block_size: B
             if not os.path.lexists(path):  # otherwise another process won the race
                 raise
     try:
-        return os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY)
+        return open_to_share(path)
     except OSError:
         if os.path.islink(path):  # FreeBSD and NetBSD each have their own error for it
             raise OSError(errno.ELOOP, "a shared sketch cannot be a symbolic link", path) from None
@@ -131,10 +131,9 @@ def _open_or_create(path: str, options: Options | None, mode: int, block_size: B
 
 
 def _create(path: str, options: Options, mode: int, size: int) -> None:
-    with draft_beside(path) as (file, name):
+    with draft_to_share(path, mode) as (file, name):
         # A full disk would otherwise be a bus error in some later add.
         claim_space(file.fileno(), size)
-        os.fchmod(file.fileno(), mode)
         file.write(write_header(SHARED_MAGIC, options, size))
         flush_to_disk(file)
         os.link(name, path)

@@ -17,13 +17,17 @@ MAX_PROXIES = 64
 HEADER_TAIL = 8192  # our own proxies write at the right end, so no more of a header is read
 
 _LONGEST_ADDRESS = 128
-_IPV4_MAPPED = bytes(10) + b"\xff\xff"
+_NAT64 = bytes.fromhex("0064ff9b")
+_HOLDING_IPV4 = bytes(10) + b"\xff\xff", _NAT64 + bytes(8)  # mapped, and translated (RFC 6052)
+# Each address here is one IPv4 client too, but only its network knows in which bits (RFC 8215).
+_LOCALLY_TRANSLATED = _NAT64 + b"\x00\x01"
+_PORT = re.compile(r"\d+|_[\w.-]+")  # the second kind is hidden, as RFC 7239 allows
 _HEADER_NAME = re.compile(r"[A-Za-z0-9-]+")
 
 # One `name=value` of a Forwarded header and the separator before it, all back to front. Reading
 # from the right, nothing that a client sent can change where our proxies' parts begin.
 _REVERSED_PAIR = re.compile(
-    r"""[ \t]*+(?:(?P<value>"(?:[^"]|"\\)*+"|[^ \t=;,"]*+)=(?P<name>[\w-]++))?+
+    r"""[ \t]*+(?:(?P<value>"(?:[^"]|"\\)*+"|[^ \t=;,"]*+)=(?P<name>[\w!\#$%&'*+.^`|~-]++))?+
         [ \t]*+(?P<separator>[;,]|\Z)""",
     re.VERBOSE,
 )
@@ -39,12 +43,12 @@ def spelled_plainly(text: str, ipv6_prefix: int | None) -> str | None:
     text = text[1:].partition("]")[0] if text.startswith("[") else text
     text = text.partition("%")[0]
     host, _, port = text.rpartition(":")
-    address = _as_bytes(text) or (_as_bytes(host) if port.isdecimal() else None)
+    address = _as_bytes(text) or (_as_bytes(host) if _PORT.fullmatch(port) else None)
     if address is None:
         return None
-    if len(address) == 4 or address.startswith(_IPV4_MAPPED):
+    if len(address) == 4 or address.startswith(_HOLDING_IPV4):
         return socket.inet_ntop(socket.AF_INET, address[-4:])
-    if ipv6_prefix is None:
+    if ipv6_prefix is None or address.startswith(_LOCALLY_TRANSLATED):
         return socket.inet_ntop(socket.AF_INET6, address)
     network = int.from_bytes(address) >> 128 - ipv6_prefix << 128 - ipv6_prefix
     return f"{socket.inet_ntop(socket.AF_INET6, network.to_bytes(16))}/{ipv6_prefix}"
@@ -66,13 +70,15 @@ def _listed(header: str, hops: int) -> str:
 
 def _forwarded_for(header: str, hops: int) -> str:
     """The `for` of the element so many from the right, in a header of RFC 7239."""
-    backwards, at = header[: -HEADER_TAIL - 1 : -1], 0
-    while hops and (pair := _REVERSED_PAIR.match(backwards, at)) and pair["separator"] + pair[0]:
+    backwards, at, is_empty = header[: -HEADER_TAIL - 1 : -1], 0, True
+    while hops and (pair := _REVERSED_PAIR.match(backwards, at)) and pair[0]:
         if not pair["separator"] and len(header) > HEADER_TAIL:
             break
         if hops == 1 and (pair["name"] or "").lower() == "rof":
-            return pair["value"][::-1]
-        at, hops = pair.end(), hops - (pair["separator"] != ";")
+            return re.sub(r"\\(.)", r"\1", pair["value"][::-1])
+        at, is_empty = pair.end(), is_empty and not pair["name"] and pair["separator"] != ";"
+        if pair["separator"] != ";":  # RFC 9110 has an empty element count for nothing
+            hops, is_empty = hops - (not is_empty), True
     return ""
 
 

@@ -23,10 +23,13 @@ REFUSAL_HEADERS = [
 ]
 PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
+_QUOTA_TEXTS = "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"
+_QUOTA_NAMES = {*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)}
 
 App = TypeVar("App")
 Request = TypeVar("Request")
 Headers = list[tuple[str, str]]
+_Pairs = list[tuple[Any, Any]]  # headers as text for WSGI, or as bytes for ASGI
 Limiters = RateLimiter | Sequence[RateLimiter] | None
 MakeReader = Callable[..., AddressReader[Any]]
 
@@ -160,7 +163,7 @@ class Limiting(_Middleware[App, Request]):
 
     def _refusal_headers(self, decision: Decision) -> Headers:
         headers = _retry_after(decision.retry_after)
-        return with_quota(headers, decision) if self._sends_headers else headers
+        return headers + quota_of(decision) if self._sends_headers else headers
 
 
 def hit_all(limiters: object, key: object) -> Decision | None:
@@ -194,9 +197,28 @@ def _not_a_limiter(value: object) -> TypeError:
     )
 
 
-def with_quota(headers: Headers, decision: Decision) -> Headers:
+def with_missing(theirs: _Pairs, ours: _Pairs) -> _Pairs:
+    given = {name.lower() for name, _ in theirs}
+    return [*theirs, *(header for header in ours if header[0].lower() not in given)]
+
+
+def with_tighter(theirs: _Pairs, quota: _Pairs) -> _Pairs:
+    """An inner limiter may have sent its own. The one with less left stays, or the later reset."""
+    for name, _ in theirs:
+        if name.lower() in _QUOTA_NAMES:
+            break
+    else:
+        return [*theirs, *quota]
+    given, (_, remaining, reset) = {name.lower(): value for name, value in theirs}, quota
+    with contextlib.suppress(KeyError, ValueError):  # theirs stay if they cannot be compared
+        left, end = float(given[remaining[0].lower()]), float(given.get(reset[0].lower(), 0))
+        if (float(remaining[1]), -float(reset[1])) < (left, -end):
+            return [*(header for header in theirs if header[0].lower() not in _QUOTA_NAMES), *quota]
+    return theirs
+
+
+def quota_of(decision: Decision) -> Headers:
     return [
-        *headers,
         ("X-RateLimit-Limit", f"{decision.limit}"),
         ("X-RateLimit-Remaining", f"{decision.remaining}"),
         ("X-RateLimit-Reset", f"{math.ceil(time.time() + decision.reset_after)}"),

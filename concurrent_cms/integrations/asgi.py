@@ -7,7 +7,7 @@ from typing import Any
 from . import _http
 from ._addresses import HEADER_TAIL, MAX_PROXIES, AddressReader
 from ._http import Headers
-from ._lifespan import App, Channel, Lifespan, Scope
+from ._lifespan import App, Channel, Scope, serve_lifespan, watch
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "client_address"]
 
@@ -47,7 +47,7 @@ async def _awaited(result: Any) -> Any:
 
 async def _pass_on(app: App, scope: Scope, receive: Channel, send: Channel) -> None:
     if scope["type"] == "lifespan":
-        await Lifespan(receive, send).serve(app, scope)
+        await serve_lifespan(app, scope, receive, send)
     else:
         await app(scope, receive, send)
 
@@ -62,13 +62,17 @@ async def _refuse(scope: Scope, send: Channel, headers: Headers) -> None:
     await send({"type": "http.response.body", "body": body})
 
 
-def _adding(headers: Headers, send: Channel, *, unless_given: bool) -> Channel:
+def _adding(ours: Headers, send: Channel, *, is_quota: bool) -> Channel:
+    """A quota's headers replace a looser one's. Any others give way to the app's own."""
+
     async def send_with_headers(message: Scope) -> None:
         if message["type"] == "http.response.start":
-            theirs = list(message.get("headers", ()))
-            given = {name.lower() for name, _ in theirs} if unless_given else set()
-            ours = [header for header in _encoded(headers) if header[0] not in given]
-            message = {**message, "headers": theirs + ours}
+            theirs, encoded = list(message.get("headers", ())), _encoded(ours)
+            if is_quota:
+                headers = _http.with_tighter(theirs, encoded)
+            else:
+                headers = _http.with_missing(theirs, encoded)
+            message = {**message, "headers": headers}
         await send(message)
 
     return send_with_headers
@@ -85,6 +89,8 @@ class CountingMiddleware(_http.Counting[App, Scope]):
     async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
         if scope["type"] != "http":
             return await _pass_on(self._app, scope, receive, send)
+        if watch.is_needed:
+            watch.check()
         key = self._key(scope)
         if type(key) is not str:
             key = await _awaited(key)
@@ -108,6 +114,8 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
     async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
         if scope["type"] != "http":
             return await _pass_on(self._app, scope, receive, send)
+        if watch.is_needed:
+            watch.check()
         limiter = self._limiter if self._choose is None else await _awaited(self._choose(scope))
         key = None if limiter is None else self._key(scope)
         if type(key) is not str:
@@ -120,10 +128,10 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
             if self._on_refusal is None:
                 return await _refuse(scope, send, _http.REFUSAL_HEADERS + ours)
             app = await _awaited(self._on_refusal(scope, decision))
-            await app(scope, receive, _adding(ours, send, unless_given=True))
+            await app(scope, receive, _adding(ours, send, is_quota=False))
             return
         if decision is not None and self._sends_headers:
-            send = _adding(_http.with_quota([], decision), send, unless_given=False)
+            send = _adding(_http.quota_of(decision), send, is_quota=True)
         await self._app(scope, receive, send)
 
 

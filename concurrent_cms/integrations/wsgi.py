@@ -8,7 +8,7 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 from .._model.decision import Decision
 from . import _http
 from ._addresses import AddressReader
-from ._http import Headers, with_quota
+from ._http import Headers, quota_of, with_tighter
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "client_address"]
 
@@ -87,9 +87,10 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
 
         def start_with_quota(status, headers, exc_info=None):  # type: ignore[no-untyped-def]
             # It has no annotations, because they would be evaluated for each request.
+            headers = with_tighter(headers, quota_of(decision))
             if exc_info is None:
-                return start_response(status, with_quota(headers, decision))
-            return start_response(status, with_quota(headers, decision), exc_info)
+                return start_response(status, headers)
+            return start_response(status, headers, exc_info)
 
         return self._app(environ, start_with_quota)
 
@@ -107,9 +108,7 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
             return _refuse(environ, start_response, _http.REFUSAL_HEADERS + ours)
 
         def start_with_ours(status: str, headers: Headers, *error: Any, **named: Any) -> Any:
-            given = {name.lower() for name, _ in headers}
-            missing = [header for header in ours if header[0].lower() not in given]
-            return start_response(status, [*headers, *missing], *error, **named)
+            return start_response(status, _http.with_missing(headers, ours), *error, **named)
 
         app: WSGIApplication = self._on_refusal(environ, decision)
         return app(environ, start_with_ours)

@@ -94,7 +94,7 @@ def test_a_mapping_gives_its_counts(Sketch):
         ({"a": 1}, [1], TypeError),
         (np.arange(2), np.array([1, -1]), SketchError),
         (np.array(["a", []], dtype=object), None, TypeError),
-        (np.ma.array([1, 2], mask=[0, 1]), None, TypeError),
+        ([1, 2], np.ma.array([1, 2], mask=[0, 1]), TypeError),
         (np.zeros((2, 2), int), None, TypeError),
         (["a", "b"], [1], SketchError),
         (["a", "b"], itertools.repeat(1), SketchError),

@@ -245,10 +245,9 @@ def test_one_bad_item_of_polars_adds_nothing(Sketch):
     [
         (pa.DictionaryArray.from_arrays([0, 1], ["a"], safe=False), "outside its dictionary"),
         (pa.DictionaryArray.from_arrays([0, -1], ["a"], safe=False), "outside its dictionary"),
-        (pa.array([b"a", b"\xfc"]).view(pa.string()), "can't decode"),
         (np.array([97, 0x110000], np.uint32).view("U1"), "past U"),
     ],
-    ids=["index", "negative index", "UTF-8", "code point"],
+    ids=["index", "negative index", "code point"],
 )
 def test_a_damaged_column_adds_nothing(column, message):
     sketch = CountMinSketch()
@@ -313,3 +312,37 @@ def test_no_object_is_held_for_each_row(Sketch):
     )
     # A list of the strings alone would take 64 bytes a row, and one of the counts 40.
     assert peak_growth(setup, "sketch.add_many(texts, numbers)") < 48 * rows
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, pa.table, pa.record_batch, "polars"])
+def test_a_whole_table_is_refused(Sketch, table):
+    sketch, columns = Sketch(), {"user": ["ann"], "path": ["/"]}
+    frame = polars_series(["ann"]).to_frame() if table == "polars" else table(columns)
+    for call in sketch.add_many, sketch.count_many, lambda it: sketch.add_many(["ab"], it):
+        with pytest.raises(TypeError, match=r"one column, such as table\["):
+            call(frame)
+    assert sketch.is_empty
+
+
+@pytest.mark.parametrize("value", [7, 2.5, True, "text"])
+def test_masked_items_count_as_none(Sketch, value):
+    needs("duckdb")
+    import duckdb
+
+    query = duckdb.execute("SELECT unnest([?, NULL, NULL]) AS one", [value])
+    for column in query.fetchnumpy()["one"], np.ma.array([value] * 3, mask=[0, 1, 1]):
+        sketch = Sketch(top=3)
+        sketch.add_many(column)
+        assert (sketch.top(), sketch.count_many(column)) == ([(None, 2), (value, 1)], [1, 2, 2])
+
+
+@pytest.mark.parametrize("top", [0, 9])
+@pytest.mark.parametrize(
+    "held", [pa.array, pa.Array.dictionary_encode, pd.arrays.ArrowExtensionArray]
+)
+def test_text_that_is_not_utf8_counts_as_its_bytes(Sketch, held, top):
+    keys = ["a", "é", None, b"caf\xe9", b"\xfc", b"\xed\xa0\x80"]
+    sketch, expected = Sketch(top=top), Sketch(top=top)
+    sketch.add_many(held(pa.array(keys, pa.binary()).view(pa.string())))
+    expected.add_many(keys)
+    assert sketch.to_bytes() == expected.to_bytes()

@@ -180,3 +180,8 @@ def test_a_failed_startup_is_not_hidden(live):
 
     with pytest.raises(LookupError, match="no database"):
         live(app, CountMinSketch())
+
+
+def test_an_error_that_may_be_a_failed_startup_is_shown(live, caplog):
+    live(_raises, CountMinSketch())
+    assert [(r.levelname, r.exc_info[0]) for r in caplog.records] == [("WARNING", ValueError)]

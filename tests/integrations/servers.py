@@ -17,7 +17,7 @@ def cluster_server(folder):
     options = f"--cluster-enabled yes --cluster-port {free_port()} --cluster-announce-ip 127.0.0.1"
     with redis_server(port, folder, *options.split()) as server, Redis("127.0.0.1", port) as node:
         node.execute_command("CLUSTER", "ADDSLOTSRANGE", 0, 16383)
-        wait_until(lambda: "ok" in str(node.execute_command("CLUSTER", "INFO")))
+        wait_until(lambda: node.cluster("INFO")["cluster_state"] == "ok")
         yield server, port
 
 

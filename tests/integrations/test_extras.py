@@ -25,7 +25,7 @@ def test_a_missing_extra_gives_the_install_command(extra, module, imports, monke
     monkeypatch.setenv("PYTHON_LAZY_IMPORTS", imports)
     source = f"""
         import sys
-        sys.modules["{module}"] = None
+        sys.modules["{module}"] = sys.modules["valkey"] = None
         try:
             from concurrent_cms.integrations.{extra} import *
         except ImportError as error:

@@ -1,5 +1,6 @@
 """What the servers run. Each worker reads its settings from a file, so a reload can change them."""
 
+import encodings.idna  # noqa: F401 - a worker that runs as nobody may be unable to read it
 import json
 import os
 import pathlib

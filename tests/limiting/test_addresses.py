@@ -1,7 +1,7 @@
 import ipaddress
 
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch, SketchError
@@ -24,6 +24,8 @@ junk = st.text(st.sampled_from(' \t",;=:[]%\\for1.a\x00\xff'), max_size=40)
         "[::ffff:{}]:80",
         "::ffff:c633:6404",
         "0:0:0:0:0:ffff:c633:6404",
+        "64:ff9b::{}",
+        "[64:FF9B::c633:6404]:80",
     ],
 )
 def test_spellings_of_an_ipv4_address_are_one_key(protocol, spelling):
@@ -32,6 +34,7 @@ def test_spellings_of_an_ipv4_address_are_one_key(protocol, spelling):
 
 @given(st.ip_addresses(v=6), st.integers(0, 128), st.sampled_from(["{}", "[{}]:443", "{}%eth0"]))
 def test_ipv6_gives_its_network(protocol, address, prefix, spelling):
+    assume(address not in ipaddress.ip_network("64:ff9b::/47"))
     expected = str(address.ipv4_mapped or ipaddress.ip_network((address, prefix), strict=False))
     for text in map(spelling.format, (address, address.exploded.upper())):
         for found in (
@@ -40,6 +43,11 @@ def test_ipv6_gives_its_network(protocol, address, prefix, spelling):
         ):
             assert ipaddress.ip_network(found) == ipaddress.ip_network(expected)
             assert found == protocol.address(lines=[str(address)], ipv6_prefix=prefix)
+
+
+def test_clients_of_a_local_translator_are_told_apart(protocol):
+    for address in "64:ff9b:1::c000:201", "64:ff9b:1:c000:2:100::":
+        assert protocol.address(peer=address, proxies=0) == address
 
 
 def test_the_default_network_has_64_bits(protocol):
@@ -57,6 +65,14 @@ def test_the_default_network_has_64_bits(protocol):
         ("Forwarded", 1, ['for="203.0.113.9', f"for={CLIENT}"], CLIENT),
         ("Forwarded", 1, ["for=203.0.113.9, proto=https"], PEER),
         ("Forwarded", 1, ["for=_hidden"], PEER),
+        ("Forwarded", 1, [f'for="{CLIENT}:_p1"'], CLIENT),
+        ("Forwarded", 1, ['for="[2001:db8::17]:_a.b-c"'], "2001:db8::/64"),
+        ("Forwarded", 1, [f"for={CLIENT},"], CLIENT),
+        ("Forwarded", 2, [f",for={CLIENT} , ,", "", "for=203.0.113.9;, "], CLIENT),
+        ("Forwarded", 1, [f"for={CLIENT};x.y=1;;!#$%&'*+^`|~=z"], CLIENT),
+        ("Forwarded", 1, [f'for="\\{CLIENT}"'], CLIENT),
+        ("Forwarded", 1, [f"for={CLIENT}, ;"], PEER),
+        ("Forwarded", 1, [f"x.for={CLIENT}"], PEER),
         ("Forwarded", 2, [f"for={CLIENT}"], PEER),
         ("X-Real-IP", 1, [CLIENT], CLIENT),
         ("X-Real-IP", 3, ["203.0.113.9", CLIENT], CLIENT),

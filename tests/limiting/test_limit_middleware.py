@@ -124,3 +124,23 @@ def test_options_that_cannot_work_are_refused(over):
         over(limiter, enforce="no")
     with pytest.raises(SketchError, match="trusted_proxies"):
         over(limiter, key=id, trusted_proxies=1)
+
+
+@pytest.mark.parametrize("limits", [(2, 5), (5, 2)])
+def test_nested_middlewares_send_the_tightest_headers_once(protocol, limiter_of, limits):
+    app = protocol.app()
+    for limit in limits:
+        app = protocol.module.RateLimitMiddleware(app, limiter_of(limit))
+    found = [protocol.send(app, protocol.request()).headers for _ in range(3)]
+    assert [(one["x-ratelimit-limit"], one["x-ratelimit-remaining"]) for one in found] == [
+        ("2", "1"),
+        ("2", "0"),
+        ("2", "0"),
+    ]
+
+
+def test_an_apps_own_headers_stay_if_they_cannot_be_compared(protocol, limiter_of):
+    inner = protocol.app(headers=[("X-RateLimit-Limit", "secret")])
+    app = protocol.module.RateLimitMiddleware(inner, limiter_of(1))
+    headers = protocol.send(app, protocol.request()).headers
+    assert (headers["x-ratelimit-limit"], "x-ratelimit-reset" in headers) == ("secret", False)

@@ -156,3 +156,11 @@ def test_from_sketch_needs_a_window_and_a_limit_in_reach():
         RateLimiter.from_sketch(CountMinSketch(window=1, counter_bits=8), 256)
     with pytest.raises(TypeError, match="sketch must be"):
         RateLimiter.from_sketch({}, 5)
+
+
+def test_a_flood_that_fits_the_memory_spares_newcomers(clock):
+    """A sixteenth of the flood that the manual promises, in a sixteenth of the memory."""
+    limiter = RateLimiter(10, memory=2**20, clock=clock)
+    for key in range(12_500):
+        limiter.hit(key, 10)
+    assert sum(not limiter.peek(-key, 10) for key in range(1, 50_001)) < 100

@@ -2,8 +2,11 @@
 
 import asyncio
 import inspect
+import itertools
 import time
 
+import flask
+import flask_limiter.commands
 import limits
 import pytest
 from limits.errors import ConfigurationError
@@ -108,3 +111,50 @@ def test_a_crowded_storage_warns(strategy, caplog):
 def test_a_bad_address_is_refused_at_once(address):
     with pytest.raises(ConfigurationError, match="memory"):
         limits.storage.storage_from_string(address)
+
+
+@pytest.mark.parametrize("mode", ["9", "rw", "1000"])
+def test_a_bad_mode_is_refused_at_once(mode):
+    with pytest.raises(ConfigurationError, match="mode must be"):
+        limits.storage.storage_from_string(f"cms://?mode={mode}")
+
+
+def test_options_that_it_does_not_know_get_one_warning(caplog):
+    limits.storage.storage_from_string("cms://", memory=2**16, wrap_exceptions=True)
+    limits.storage.storage_from_string("cms://", memroy=2**16, password="secret")
+    (warning,) = caplog.messages
+    assert ("memroy, password" in warning, "secret" in warning) == (True, False)
+
+
+def test_a_fractional_cost_is_rounded_up(limiter):
+    rule = limits.parse(f"11{DECADES}")
+    assert [limiter.hit(rule, "key", cost=cost) for cost in (2.0, 7.5)] == [True, True]
+    assert limiter.get_window_stats(rule, "key").remaining == 1
+
+
+@pytest.mark.parametrize("command", ["config", "limits"])
+def test_flask_limiters_commands_work(path, command):
+    app = flask.Flask(__name__)
+    app.limiter = flask_limiter.Limiter(str, app=app, storage_uri=f"cms://{path}")
+    result = app.test_cli_runner().invoke(
+        flask_limiter.commands.cli, [command], catch_exceptions=False
+    )
+    assert (result.exit_code, "SketchStorage" in result.output) == (0, command == "config")
+
+
+@pytest.mark.parametrize("reading", range(2))
+def test_a_hit_that_a_new_window_overtakes_is_judged_again(monkeypatch, clock, reading):
+    """As the hit reads the clock, another takes the last room and the window ends."""
+    limiter, rule = Limiter("cms://", "sliding-window-counter"), limits.parse("5/minute")
+    readings, passed, clock.now = itertools.count(), [], 630
+
+    def overtaken():
+        if next(readings) == reading:
+            passed.append(limiter.hit(rule, "key"))
+            clock.now = 660
+        return clock.now
+
+    monkeypatch.setattr(time, "time", clock)
+    assert limiter.hit(rule, "key", cost=4)
+    monkeypatch.setattr(time, "time", overtaken)
+    assert [limiter.hit(rule, "key"), *passed] == [False, True]

@@ -17,7 +17,7 @@ from typing import TypeVar, TypeVarTuple
 
 from readerwriterlock.rwlock import Lockable
 
-from ..._atomic import holding
+from ..._atomic import holding, repairs_after_fork
 from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
@@ -277,7 +277,6 @@ def _after_fork_in_child() -> None:
     _after_fork()
 
 
+repairs_after_fork.append(_after_fork_in_child)
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child
-    )
+    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork)

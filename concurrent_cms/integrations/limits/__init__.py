@@ -1,7 +1,7 @@
 """Importing this registers `cms://` with `limits`, and so with Flask-Limiter and slowapi.
 
 `cms://` counts for one process, and `cms:///folder` for all the workers of a machine. Both have an
-`async+` form, and take `?memory=BYTES` for each period and strategy.
+`async+` form, and take `?memory=BYTES` for each period and strategy, and `mode=OCTAL` for files.
 """
 
 import importlib

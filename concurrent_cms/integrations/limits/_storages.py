@@ -1,10 +1,12 @@
 """The storage classes that `limits` finds by their scheme."""
 
+import logging
 import os
 import urllib.parse
 from typing import Any, NoReturn
 
 from ..._api.rate_limiter import DEFAULT_MEMORY, as_memory
+from ..._model.checks import as_integer
 from ..._model.errors import SketchError
 from .._extras import needs_extra
 from ._windows import Windows
@@ -15,6 +17,9 @@ with needs_extra("limits", "limits"):
     from limits.errors import ConfigurationError
     from limits.limits import GRANULARITIES
 
+logger = logging.getLogger("concurrent_cms")
+
+_DEFAULTS = {"memory": DEFAULT_MEMORY, "mode": 0o600}
 _ERRORS = SketchError, OSError
 
 
@@ -25,20 +30,30 @@ class _BadAddressError(ConfigurationError, SketchError):
 def _open(uri: str | None, options: dict[str, Any]) -> Windows:
     parts = urllib.parse.urlsplit(uri or "cms://")
     given = dict(urllib.parse.parse_qsl(parts.query, keep_blank_values=True))
-    if parts.netloc or parts.fragment or given.keys() - {"memory"}:
+    if parts.netloc or parts.fragment or given.keys() - _DEFAULTS.keys():
         raise _BadAddressError(
-            f"expected cms:// or cms:///absolute/folder, with at most ?memory=BYTES, not {uri!r}"
+            "expected cms:// or cms:///absolute/folder, with at most ?memory=BYTES&mode=OCTAL, "
+            f"not {uri!r}"
         )
-    memory = given.get("memory", options.get("memory", DEFAULT_MEMORY))
+    if unknown := sorted(options.keys() - _DEFAULTS.keys()):
+        logger.warning(
+            "cms:// takes memory and mode, and ignores the options %s", ", ".join(unknown)
+        )
+    chosen = _DEFAULTS | options | given
     try:
-        nbytes = as_memory(
-            int(memory) if isinstance(memory, str) and memory.isdecimal() else memory
-        )
+        memory = as_memory(_parsed(chosen["memory"], 10))
+        mode = as_integer(_parsed(chosen["mode"], 8), "mode", 0, 0o777)
     except (TypeError, ValueError) as error:
         raise _BadAddressError(str(error)) from None
-    return Windows(
-        os.path.abspath(urllib.parse.unquote(parts.path)) if parts.path else None, nbytes
-    )
+    folder = os.path.abspath(urllib.parse.unquote(parts.path)) if parts.path else None
+    return Windows(folder, memory, mode)
+
+
+def _parsed(value: Any, base: int) -> object:
+    try:
+        return int(value, base)
+    except (TypeError, ValueError):  # it is a number already, or is about to be refused
+        return value
 
 
 def _fixed_window(windows: Windows, key: str) -> tuple[int, float]:
@@ -67,36 +82,36 @@ class SketchStorage(
         self, uri: str | None = None, wrap_exceptions: bool = False, **options: Any
     ) -> None:
         super().__init__(uri, wrap_exceptions, **options)
-        self._windows = _open(uri, options)
+        self.storage = _open(uri, options)  # as in every storage: `flask limiter config` shows it
 
     def incr(self, key: str, expiry: int, amount: int = 1) -> int:
-        return self._windows.incr(key, expiry, amount)
+        return self.storage.incr(key, expiry, amount)
 
     def get(self, key: str) -> int:
-        return _fixed_window(self._windows, key)[0]
+        return _fixed_window(self.storage, key)[0]
 
     def get_expiry(self, key: str) -> float:
-        return _fixed_window(self._windows, key)[1]
+        return _fixed_window(self.storage, key)[1]
 
     def acquire_entry(self, key: str, limit: int, expiry: int, amount: int = 1) -> bool:
-        return self._windows.acquire_entry(key, limit, expiry, amount)
+        return self.storage.acquire_entry(key, limit, expiry, amount)
 
     def get_moving_window(self, key: str, limit: int, expiry: int) -> tuple[float, int]:
-        return self._windows.moving_window(key, limit, expiry)
+        return self.storage.moving_window(key, limit, expiry)
 
     def acquire_sliding_window_entry(
         self, key: str, limit: int, expiry: int, amount: int = 1
     ) -> bool:
-        return self._windows.acquire_sliding_entry(key, limit, expiry, amount)
+        return self.storage.acquire_sliding_entry(key, limit, expiry, amount)
 
     def get_sliding_window(self, key: str, expiry: int) -> tuple[int, float, int, float]:
-        return self._windows.sliding_window(key, expiry)
+        return self.storage.sliding_window(key, expiry)
 
     def check(self) -> bool:
         return True
 
     def reset(self) -> None:
-        self._windows.reset()
+        self.storage.reset()
 
     def clear(self, key: str) -> None:
         _cannot_clear()
@@ -119,36 +134,36 @@ class AsyncSketchStorage(
         self, uri: str | None = None, wrap_exceptions: bool = False, **options: Any
     ) -> None:
         super().__init__(uri, wrap_exceptions, **options)
-        self._windows = _open(uri, options)
+        self.storage = _open(uri, options)  # as in every storage: `flask limiter config` shows it
 
     async def incr(self, key: str, expiry: int, amount: int = 1) -> int:
-        return self._windows.incr(key, expiry, amount)
+        return self.storage.incr(key, expiry, amount)
 
     async def get(self, key: str) -> int:
-        return _fixed_window(self._windows, key)[0]
+        return _fixed_window(self.storage, key)[0]
 
     async def get_expiry(self, key: str) -> float:
-        return _fixed_window(self._windows, key)[1]
+        return _fixed_window(self.storage, key)[1]
 
     async def acquire_entry(self, key: str, limit: int, expiry: int, amount: int = 1) -> bool:
-        return self._windows.acquire_entry(key, limit, expiry, amount)
+        return self.storage.acquire_entry(key, limit, expiry, amount)
 
     async def get_moving_window(self, key: str, limit: int, expiry: int) -> tuple[float, int]:
-        return self._windows.moving_window(key, limit, expiry)
+        return self.storage.moving_window(key, limit, expiry)
 
     async def acquire_sliding_window_entry(
         self, key: str, limit: int, expiry: int, amount: int = 1
     ) -> bool:
-        return self._windows.acquire_sliding_entry(key, limit, expiry, amount)
+        return self.storage.acquire_sliding_entry(key, limit, expiry, amount)
 
     async def get_sliding_window(self, key: str, expiry: int) -> tuple[int, float, int, float]:
-        return self._windows.sliding_window(key, expiry)
+        return self.storage.sliding_window(key, expiry)
 
     async def check(self) -> bool:
         return True
 
     async def reset(self) -> None:
-        self._windows.reset()
+        self.storage.reset()
 
     async def clear(self, key: str) -> None:
         _cannot_clear()

@@ -2,8 +2,10 @@
 
 import contextlib
 import math
+import numbers
 import os
 import time
+from decimal import Decimal
 from typing import NamedTuple
 
 from ..._api import internal
@@ -15,7 +17,6 @@ from ..._storage import folders
 
 FIXED, MOVING, SLIDING = "fixed-window", "moving-window", "sliding-window-counter"
 _SLICES = {FIXED: 1, MOVING: 10, SLIDING: 1}
-_MODE = 0o600
 
 
 class _Period(NamedTuple):
@@ -25,11 +26,14 @@ class _Period(NamedTuple):
 
 
 class Windows:
-    def __init__(self, folder: str | None, memory: int) -> None:
-        self._folder, self._memory = folder, memory
+    def __init__(self, folder: str | None, memory: int, mode: int) -> None:
+        self._folder, self._memory, self._mode = folder, memory, mode
         self._periods: dict[str, dict[float, _Period]] = {strategy: {} for strategy in _SLICES}
         if folder is not None:
-            folders.make(folder, _MODE)  # so that a bad path fails at the start
+            folders.make(folder, mode)  # so that a bad path fails at the start
+
+    def __repr__(self) -> str:
+        return f"<sketches of {self._memory:,} bytes, in {self._folder or 'this process'}>"
 
     def _period(self, strategy: str, expiry: float) -> _Period:
         period = self._periods[strategy].get(expiry) or self._open(strategy, expiry)
@@ -41,7 +45,7 @@ class Windows:
         name = f"{strategy}-{seconds!r}"
         shared = self._folder and os.path.join(self._folder, name, "")
         sketch = sketch_for_limits(
-            self._memory, window=seconds, slices=_SLICES[strategy], shared=shared, mode=_MODE
+            self._memory, window=seconds, slices=_SLICES[strategy], shared=shared, mode=self._mode
         )
         steps = internal.steps_of(sketch)
         watch = CrowdingWatch(steps, sketch.count_many, f"the cms:// {strategy} of {seconds:g} s")
@@ -51,7 +55,7 @@ class Windows:
         return list(self._periods[FIXED])
 
     def incr(self, key: str, expiry: float, amount: int) -> int:
-        return self._period(FIXED, expiry).steps.add_to_slice(key, amount, None, None) or 0
+        return self._period(FIXED, expiry).steps.add_to_slice(key, _whole(amount), None, None) or 0
 
     def fixed_window(self, key: str, expiry: float) -> tuple[int, float]:
         """The count, and when it ends."""
@@ -59,7 +63,7 @@ class Windows:
         return count, (tick + 1) * expiry if count else time.time()
 
     def acquire_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
-        return self._period(MOVING, expiry).sketch.try_add(key, limit, amount)
+        return self._period(MOVING, expiry).sketch.try_add(key, limit, _whole(amount))
 
     def moving_window(self, key: str, limit: int, expiry: float) -> tuple[float, int]:
         """`limits` adds the period to the start, which must give the time when room comes free."""
@@ -71,7 +75,7 @@ class Windows:
         return (tick + rotations) * expiry / _SLICES[MOVING] - expiry, count
 
     def acquire_sliding_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
-        steps, amount = self._period(SLIDING, expiry).steps, as_count(amount, "cost")
+        steps, amount = self._period(SLIDING, expiry).steps, _whole(amount)
         while True:
             tick, (previous, current) = steps.history(key)
             room = limit - math.floor(previous * _seconds_left(tick, expiry) / expiry)
@@ -93,6 +97,14 @@ class Windows:
             if entry.name.startswith(tuple(_SLICES)):  # other workers' periods too
                 with contextlib.suppress(FileNotFoundError), CountMinSketch.attach(entry) as sketch:
                     sketch.reset()
+
+
+def _whole(cost: float) -> int:
+    """The other storages take a fraction."""
+    if type(cost) is int and cost >= 0:
+        return cost
+    is_fraction = isinstance(cost, numbers.Real | Decimal) and 0 <= cost < math.inf
+    return as_count(math.ceil(cost) if is_fraction else cost, "cost")
 
 
 def _seconds_left(tick: int, expiry: float) -> float:

@@ -6,97 +6,112 @@ processes. It would also make the application's commands wait behind ours.
 
 import copy
 import functools
+import importlib.util
 import inspect
 import os
+import sys
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..._model.checks import wrong_type
 from ..._runtime.hosts import is_uwsgi_master
 from .._extras import needs_extra
 
-with needs_extra("redis", "redis"):
-    import redis
-    from redis.backoff import NoBackoff
-    from redis.client import NEVER_DECODE, Pipeline
-    from redis.cluster import ClusterNode, ClusterPipeline
-    from redis.retry import Retry
+_LIBRARIES = "redis", "valkey"  # the second is a fork of the first, and answers to the same names
 
-Client = redis.Redis | redis.RedisCluster
-RedisError = redis.RedisError
+with needs_extra("redis", next(filter(importlib.util.find_spec, _LIBRARIES), "redis")):
+    pass
+
+if TYPE_CHECKING:
+    import redis
+    import valkey
+
+    Client = redis.Redis | redis.RedisCluster | valkey.Valkey | valkey.ValkeyCluster
+else:
+    Client = Any
+
+Library = Any
 Connect = Callable[[], Any]
 
 _SECONDS_IF_NO_TIMEOUT = 30.0
 _SECONDS_WITH_NO_THREAD = 0.9  # to connect, and again to be answered
 _TIMEOUTS = "socket_timeout", "socket_connect_timeout"
 # These tie a connection to the pool or the client that they came from.
-_OF_THE_POOL = "maint_", "oss_cluster_", "orig_", "himport_", "cache"
+_OF_THE_POOL = "maint_", "oss_cluster_", "orig_", "himport_", "cache", "client_cache"
 
 
-class InheritedCallError(redis.ConnectionError):
+class InheritedCallError(ConnectionError):
     """A greenlet was waiting for Redis during a fork, and has gone on in the child."""
 
 
-def connector_for(client: object) -> Connect:
+def library_of(client: object) -> Library:
     if inspect.iscoroutinefunction(getattr(client, "execute_command", None)):
         raise TypeError(
             "client must be a redis.Redis, not one from redis.asyncio: a RedisSketch syncs in a "
             "thread of its own, so it is safe to use from an event loop with a plain client"
         )
-    if isinstance(client, Pipeline | ClusterPipeline):
-        raise TypeError("client must be a redis.Redis or a redis.RedisCluster, not a pipeline")
-    if isinstance(client, redis.RedisCluster):
-        manager = client.nodes_manager
-        nodes = [*manager.startup_nodes.values(), *manager.nodes_cache.values()]
-        return functools.partial(_like_cluster, client, {(n.host, n.port) for n in nodes})
-    if isinstance(client, redis.Redis):
-        return functools.partial(_like_single, client)
-    raise wrong_type("client", "a redis.Redis or a redis.RedisCluster", client)
+    for library in filter(None, map(sys.modules.get, _LIBRARIES)):
+        if isinstance(client, library.client.Pipeline | library.cluster.ClusterPipeline):
+            raise TypeError("client must be a redis.Redis or a redis.RedisCluster, not a pipeline")
+        if isinstance(client, library.Redis | library.RedisCluster):
+            return library
+    raise wrong_type("client", "a redis.Redis or a redis.RedisCluster, or valkey's", client)
 
 
-def _settings(theirs: dict[str, Any]) -> dict[str, Any]:
+def connector_for(client: Any, library: Library) -> Connect:
+    if not isinstance(client, library.RedisCluster):
+        return functools.partial(_like_single, client, library)
+    manager = client.nodes_manager
+    nodes = [*manager.startup_nodes.values(), *manager.nodes_cache.values()]
+    return functools.partial(_like_cluster, client, library, {(n.host, n.port) for n in nodes})
+
+
+def _settings(theirs: dict[str, Any], library: Library) -> dict[str, Any]:
     settings = {name: value for name, value in theirs.items() if not name.startswith(_OF_THE_POOL)}
     if is_uwsgi_master():
-        settings["retry"] = Retry(NoBackoff(), 0)
+        settings["retry"] = library.retry.Retry(library.backoff.NoBackoff(), 0)
         return settings | dict.fromkeys(_TIMEOUTS, _SECONDS_WITH_NO_THREAD)
     unset = [name for name in _TIMEOUTS if settings.get(name) is None]
     return settings | dict.fromkeys(unset, _SECONDS_IF_NO_TIMEOUT)
 
 
-def _like_single(client: redis.Redis) -> redis.Redis:
+def _like_single(client: Any, library: Library) -> Any:
     ours = copy.copy(client)  # so that a subclass's methods still apply
-    redis.Redis.__init__(ours, connection_pool=_like_pool(client.connection_pool))
+    library.Redis.__init__(ours, connection_pool=_like_pool(client.connection_pool, library))
     ours.auto_close_connection_pool = True
     return ours
 
 
-def _like_pool(theirs: Any) -> Any:
-    settings = _settings(theirs.connection_kwargs) | {"connection_class": theirs.connection_class}
-    if not type(theirs).__module__.startswith("redis."):  # it may make connections its own way
-        ours = copy.copy(theirs)
-        redis.ConnectionPool.__init__(ours, max_connections=theirs.max_connections, **settings)
+def _like_pool(theirs: Any, library: Library) -> Any:
+    settings = _settings(theirs.connection_kwargs, library)
+    settings["connection_class"] = theirs.connection_class
+    if type(theirs).__module__.partition(".")[0] != library.__name__:
+        ours = copy.copy(theirs)  # it may make connections its own way
+        library.ConnectionPool.__init__(ours, max_connections=theirs.max_connections, **settings)
         return ours
-    if not isinstance(theirs, redis.SentinelConnectionPool):
-        return redis.ConnectionPool(**settings)
+    if not isinstance(theirs, library.SentinelConnectionPool):
+        return library.ConnectionPool(**settings)
     finder = copy.copy(theirs.sentinel_manager)
-    finder.sentinels = [_like_single(sentinel) for sentinel in finder.sentinels]
+    finder.sentinels = [_like_single(sentinel, library) for sentinel in finder.sentinels]
     del settings["connection_pool"]
     settings |= {"is_master": theirs.is_master, "check_connection": theirs.check_connection}
-    return redis.SentinelConnectionPool(theirs.service_name, finder, **settings)  # type: ignore[no-untyped-call]
+    return library.SentinelConnectionPool(theirs.service_name, finder, **settings)
 
 
-def _like_cluster(client: Any, addresses: set[tuple[str, int]]) -> redis.RedisCluster:
+def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]) -> Any:
     manager = client.nodes_manager
-    settings = _settings({**manager.connection_kwargs, "retry": getattr(client, "retry", None)})
-    settings["redis_connect_func"] = client.user_on_connect_func
+    theirs = {**manager.connection_kwargs, "retry": getattr(client, "retry", None)}
+    settings = _settings(theirs, library)
+    settings[f"{library.__name__}_connect_func"] = client.user_on_connect_func
     settings.pop("db", None)
     if manager.from_url:  # its settings are then a pool's, and only a URL has them taken so
         host, port = min(addresses)
         settings["url"] = f"redis://{f'[{host}]' if ':' in host else host}:{port}"
-    return redis.RedisCluster(
-        startup_nodes=[ClusterNode(*address) for address in addresses],  # type: ignore[no-untyped-call]
+    return library.RedisCluster(
+        startup_nodes=[library.cluster.ClusterNode(*address) for address in addresses],
         require_full_coverage=False,
         address_remap=manager.address_remap,
+        connection_pool_class=manager.connection_pool_class,  # some settings may be its alone
         **settings,
     )
 
@@ -104,8 +119,8 @@ def _like_cluster(client: Any, addresses: set[tuple[str, int]]) -> redis.RedisCl
 class Connection:
     """It connects when it is first used, and again in a forked child."""
 
-    def __init__(self, connect: Connect) -> None:
-        self._connect, self._pid = connect, os.getpid()
+    def __init__(self, connect: Connect, library: Library) -> None:
+        self._connect, self.library, self._pid = connect, library, os.getpid()
         self._client: Any = None
 
     def call(self, *command: object) -> list[Any]:
@@ -114,8 +129,9 @@ class Connection:
             client = self._client = self._connect()
             self._pid = pid
         try:
-            reply: list[Any] = client.execute_command(*command, **{NEVER_DECODE: True})
-        except redis.AuthenticationError:
+            undecoded = {self.library.client.NEVER_DECODE: True}
+            reply: list[Any] = client.execute_command(*command, **undecoded)
+        except self.library.AuthenticationError:
             self.close()  # the application may have been given a new password since
             raise
         if pid != os.getpid():

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from ..._api import internal
 from ..._runtime.hosts import is_uwsgi_master
 from ..._runtime.loop import wait_for
-from ._connection import InheritedCallError, RedisError
+from ._connection import InheritedCallError
 from ._ledger import Ledger
 from ._log import Log
 
@@ -79,7 +79,9 @@ class Courier:
                 return
             if self._log.cannot_compact:
                 break
-        raise RedisError(f"the log of {self._log.key!r} is full, and is not being compacted")
+        raise self._log.connection.library.RedisError(
+            f"the log of {self._log.key!r} is full, and is not being compacted"
+        )
 
     def _deliver(self) -> bool:
         """False if the log is full."""

@@ -18,7 +18,6 @@ from ..._model.errors import CorruptSketchError
 from ..._model.snapshot import Snapshot
 from ..._storage import files, folders
 from ..._storage.roles import Role
-from ._connection import RedisError
 from ._ledger import Layers, Ledger, rebuild
 
 _HEAD = b"\x89CML\r\n\x1a\n" + struct.pack("<I", 2)
@@ -31,7 +30,14 @@ _WORD = 2**32
 
 
 class SharedLedger(Ledger):
-    def __init__(self, template: CountMinSketch, folder: str, key: str, mode: int) -> None:
+    def __init__(
+        self,
+        template: CountMinSketch,
+        folder: str,
+        key: str,
+        mode: int,
+        error_type: type[Exception],
+    ) -> None:
         # Counts of other options or another name must never go out with these.
         name = hashlib.sha256(key.encode("utf-8", "surrogatepass")).hexdigest()[:16]
         options = folders.file_name(internal.options_of(template)).removesuffix(".sketch")
@@ -49,6 +55,7 @@ class SharedLedger(Ledger):
         self._moves = internal.move_counter_of(self.fresh)
         self._layers: tuple[tuple[int, int], Layers] = (-1, -1), ()
         self._own_error: Exception | None = None
+        self._error_type = error_type  # for the errors of other processes
 
     def earlier(self) -> Layers:
         state, (seen, layers) = (self._words[_PUBLICATIONS], self._moves()), self._layers
@@ -122,7 +129,7 @@ class SharedLedger(Ledger):
         text, own_error = self._bytes[_ERROR].rstrip(b"\0"), self._own_error
         if own_error is not None and _as_stored(own_error) == text:
             return own_error
-        return RedisError(text.decode(errors="replace")) if text else None
+        return self._error_type(text.decode(errors="replace")) if text else None
 
     @last_error.setter
     def last_error(self, error: Exception | None) -> None:
@@ -141,7 +148,7 @@ def _as_stored(error: Exception) -> bytes:
 def _map(path: str, model: str) -> mmap.mmap:
     if not os.path.lexists(path):
         files.create_like(path, os.stat(model), _HEAD.ljust(_SIZE, b"\0"))
-    descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK)
+    descriptor = files.open_to_share(path)
     try:
         if os.fstat(descriptor).st_size != _SIZE or os.pread(descriptor, len(_HEAD), 0) != _HEAD:
             raise CorruptSketchError(f"{path!r} is damaged, or is not the ledger of a RedisSketch")

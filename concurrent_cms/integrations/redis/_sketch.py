@@ -14,7 +14,7 @@ from ..._runtime.background import NETWORK_SECONDS, Background, Jobs, notice_for
 from ..._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from ..._runtime.loop import wait_for
 from ..._storage.folders import as_folder
-from ._connection import Client, Connection, InheritedCallError, connector_for
+from ._connection import Client, Connection, InheritedCallError, connector_for, library_of
 from ._counts import LocalCounts
 from ._courier import Courier
 from ._ledger import PrivateLedger
@@ -49,14 +49,18 @@ class RedisSketch(LocalCounts):
             raise SketchError('seed cannot be "random" for a RedisSketch: hosts need the same one')
         shared, seconds = sketch_options.pop("shared", None), as_seconds(interval, "interval")
         template = CountMinSketch(**sketch_options)
-        self._connect = connector_for(client)
+        self._library = library_of(client)
+        self._connect = connector_for(client, self._library)
         self._key = key_of(name, internal.options_of(template))
         if shared is None:
             self._role = None
             super().__init__(PrivateLedger(template))
         else:
             mode = sketch_options.get("mode", 0o600)
-            super().__init__(ledger := SharedLedger(template, as_folder(shared), self._key, mode))
+            ledger = SharedLedger(
+                template, as_folder(shared), self._key, mode, self._library.RedisError
+            )
+            super().__init__(ledger)
             self._role = ledger.courier_role
         self._running, self._is_failing = True, False
         self._couriers: list[Courier] = []  # a parent's are kept, so that no finalizer runs on them
@@ -68,14 +72,16 @@ class RedisSketch(LocalCounts):
             after_thread=self._leave,
             finish=self._leave,
         )
-        self._background = Background("concurrent-cms-redis", seconds, jobs, network=True)
+        self._background = Background(
+            "concurrent-cms-redis", seconds, jobs, shared=shared is not None, network=True
+        )
         self._background.start()
         self._sync_first()
 
     def _new_courier(self) -> None:
         options, clock = self._cms_steps.options, self._cms_steps.clock
         kind = WholeLog if options.version == 1 else SlicedLog
-        log = kind(Connection(self._connect), self._key, options, clock)
+        log = kind(Connection(self._connect, self._library), self._key, options, clock)
         self._courier = Courier(self._ledger, log, stays=self._stays_connected)
         self._couriers.append(self._courier)
 

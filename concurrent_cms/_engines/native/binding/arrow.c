@@ -89,6 +89,27 @@ CMS_INLINE const uint8_t *text_at(const ArrowArray *array, Layout layout, size_t
     return (const uint8_t *)array->buffers[TEXT] + start;
 }
 
+CMS_INLINE bool is_all_ascii(const uint8_t *text, size_t size) {
+    uint8_t bits = 0;
+    for (size_t at = 0; at < size; at++)
+        bits |= text[at];
+    return bits < 0x80;
+}
+
+/* Text that is not UTF-8 counts as its bytes. They hash alike, so only a top key or one that starts
+ * like a tag has to be told apart. */
+CMS_INLINE bool append_row(const Intake *intake, const uint8_t *text, size_t size, bool is_binary) {
+    if (is_binary || size == 0 ||
+        (intake->core->sketch.block.keep ? is_all_ascii(text, size) : text[0] < CMS_TAG_ESCAPE))
+        return append_text(intake, text, size, is_binary);
+    PyObject *decoded = PyUnicode_FromStringAndSize((const char *)text, (Py_ssize_t)size);
+    if (!decoded && !PyErr_ExceptionMatches(PyExc_UnicodeDecodeError))
+        return false;
+    PyErr_Clear();
+    Py_XDECREF(decoded);
+    return append_text(intake, text, size, !decoded);
+}
+
 static bool append_array(const Intake *intake, const ArrowArray *array, Layout layout) {
     const ArrowArray *texts = layout.index_size ? array->dictionary : array;
     for (size_t row = (size_t)array->offset, end = row + (size_t)array->length; row < end; row++) {
@@ -105,7 +126,7 @@ static bool append_array(const Intake *intake, const ArrowArray *array, Layout l
             missing = is_null(texts, at);
         }
         const uint8_t *text = missing ? NULL : text_at(texts, layout, at, &size);
-        if (!(missing ? append_missing(intake) : append_text(intake, text, size, layout.is_binary)))
+        if (!(missing ? append_missing(intake) : append_row(intake, text, size, layout.is_binary)))
             return false;
     }
     return true;
