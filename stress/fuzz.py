@@ -1,4 +1,4 @@
-"""Coverage-guided fuzzing of the readers of saved bytes and of shared files, with Atheris.
+"""Coverage-guided fuzzing of the readers of saved bytes, shared files and refunds, with Atheris.
 
 The extension is built anew with coverage counters, AddressSanitizer and UBSan. This needs clang.
 """
@@ -8,6 +8,7 @@ import contextlib
 import importlib.util
 import itertools
 import os
+import shutil
 import struct
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from typing import Any
 from . import builds
 
 _HEADER = 76
+_GOLDEN_LIMITER = builds.ROOT / "tests/golden/v2-limiter"
 
 
 def with_checksums(data: bytes | bytearray, *, body: bool = True) -> bytes:
@@ -92,13 +94,35 @@ def _fuzz(target: str, version: int, libfuzzer_arguments: list[str]) -> None:
                 if sketch.window is None or sketch.window > 1:
                     exercise(sketch)
 
-    atheris.Setup(["fuzz", *libfuzzer_arguments], {"saved": saved, "shared": shared}[target])
+    def forgiven(data: bytes) -> None:
+        """Whatever the table holds, calls end, and a key is forgiven no more than it has spent."""
+        shutil.rmtree("limiter", ignore_errors=True)
+        shutil.copytree(_GOLDEN_LIMITER, "limiter")
+        (file,) = Path("limiter").rglob("*.forgiven")
+        size, moment = file.stat().st_size, [clock()]
+        file.write_bytes(
+            data if len(data) % 16 == 1 else data.ljust(size, data[-1:] or b"0")[:size]
+        )
+        with (
+            contextlib.suppress(cms.CorruptSketchError),
+            cms.RateLimiter(10, memory=2**16, shared="limiter", clock=lambda: moment[0]) as limiter,
+        ):
+            for key in ["cleared", "refunded", "charged", *range(5)] * 2:
+                assert 0 <= limiter.hit(key).remaining < 10
+                limiter.refund(key), limiter.charge(key, 3), limiter.clear(key)
+                moment[0] += 6
+
+    targets = {"saved": saved, "shared": shared, "forgiven": forgiven}
+    atheris.Setup(["fuzz", *libfuzzer_arguments], targets[target])
     atheris.Fuzz()
 
 
 def _write_seeds(target: str, version: int, corpus: Path) -> None:
     from concurrent_cms import CountMinSketch
 
+    if target == "forgiven":
+        shutil.copy(*_GOLDEN_LIMITER.rglob("*.forgiven"), corpus)
+        return
     shapes: list[dict[str, Any]] = [{}, {"top": 1, "hash": "fnv1a"}, {"top": 1, "window": 10}]
     kinds: list[dict[str, Any]] = [{"counter_bits": bits} for bits in (8, 16, 32)]
     if version == 2:
@@ -127,7 +151,7 @@ def _write_seeds(target: str, version: int, corpus: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["saved", "shared"])
+    parser.add_argument("target", choices=["saved", "shared", "forgiven"])
     parser.add_argument("--version", type=int, choices=[1, 2], default=2, help="of the format")
     parser.add_argument("--seconds", type=int, default=120)
     options = parser.parse_args()

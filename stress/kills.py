@@ -22,6 +22,8 @@ from typing import Any
 
 from concurrent_cms import CountMinSketch
 
+from . import limiter_kills
+
 SCENARIOS = "add", "batch", "top keys", "rotation", "merge", "reset", "fork", "open"
 OPTIONS: dict[int, dict[str, Any]] = {1: {}, 2: {"counter_bits": "auto", "distinct": True}}
 _WORKERS = 2
@@ -184,6 +186,11 @@ def main() -> int:
             failed |= bool(faults)
             found = dict(faults) or "none"
             print(f"version {version}, {scenario:<9} {dict(tally)}; faults: {found}", flush=True)
+        faults = Counter(limiter_kills.run_kills(options.kills // 2, Path(folder, "limiter")))
+        failed |= bool(faults)
+        print(
+            f"a limiter: {options.kills // 2} kills; faults: {dict(faults) or 'none'}", flush=True
+        )
         from . import courier_kills  # here, since the rest also runs where there is no Redis
 
         for version in OPTIONS if options.courier_kills else ():

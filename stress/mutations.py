@@ -45,6 +45,7 @@ MUTATIONS = {
             ("sharing/test_processes.py", "before_a_fork or try_add"),
             ("limiting/test_limiter.py", "processes"),
             ("limiting/test_limiter.py", "threads and locked"),
+            ("limiting/test_forgiving.py", "racing or kill"),
         ],
     ),
     "the stripes' locks": Mutation(
@@ -127,6 +128,17 @@ MUTATIONS = {
     "three of a limiter's rows": Mutation(
         [("_api/rate_limiter.py", "_DEPTH = 4, 5", "_DEPTH = 4, 2")],
         [("limiting/test_limiter.py", "flood_that_fits")],
+    ),
+    "the voiding of refunds": Mutation(
+        [
+            ("limits/forgiven.c", "- table->generation == moved", "|| true"),
+            ("locked/counts.py", "            part.forgiven.clear()", "            pass"),
+        ],
+        [("limiting/test_forgiving.py", f"lowers and {engine}") for engine in ("native", "locked")],
+    ),
+    "the waiters' line": Mutation(
+        [("_api/waiting.py", "is_nested or not line.waiters", "True")],
+        [("limiting/test_waiting.py", "in_order or one_line")],
     ),
     "the reporter's role": Mutation(
         [("_api/reporter.py", "role.try_take(self)", "True")],

@@ -1,4 +1,4 @@
-"""Warns when so many keys share a limiter's counters that new ones start above zero."""
+"""Warns when a limiter's memory is too small for its keys."""
 
 import logging
 import math
@@ -11,7 +11,26 @@ from .._engines.protocol import WindowSteps, now
 logger = logging.getLogger("concurrent_cms")
 
 _MOST_CROWDED, _SUSPICIOUS = 0.01, 0.003
-_FIRST_PROBES, _FURTHER_PROBES = 512, 8192
+# A request pays for each check, so a close look is spread over many.
+_PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 32, 8192, 8
+
+
+class _WarningEachPeriod:
+    def __init__(self, steps: WindowSteps) -> None:
+        self._steps, self._last = steps, (-math.inf, Once())
+
+    def is_due(self) -> bool:
+        return self._next_if_due() is not None
+
+    def _next_if_due(self) -> Once | None:
+        warned_at, next_warning = self._last
+        is_due = abs(now(self._steps) - warned_at) >= (self._steps.options.window or 0)
+        return next_warning if is_due else None
+
+    def give(self, message: str, *arguments: object) -> None:
+        if (warning := self._next_if_due()) and warning.is_first():
+            self._last = now(self._steps), Once()
+            logger.warning(f"{message}; give it a larger memory=", *arguments)
 
 
 class CrowdingWatch:
@@ -20,9 +39,10 @@ class CrowdingWatch:
     def __init__(
         self, steps: WindowSteps, count_many: Callable[[memoryview], Sequence[int]], name: str
     ) -> None:
-        self._steps, self._count_many, self._name = steps, count_many, name
-        self._warned_at, self._next_warning = -math.inf, Once()
+        self._count_many, self._name = count_many, name
+        self._crowded, self._full = _WarningEachPeriod(steps), _WarningEachPeriod(steps)
         self._calls_left = self._interval = max(256, steps.options.width // 8)
+        self._look = 0, 0  # its probes so far, and those above zero; a lost update does no harm
 
     def count_call(self) -> None:
         self._calls_left -= 1
@@ -31,25 +51,26 @@ class CrowdingWatch:
 
     def check(self) -> int:
         """Returns how many calls may pass before the next check."""
-        moment, warning = now(self._steps), self._next_warning  # before the time of the last
-        if not self._has_warned(moment) and self._share_above_zero(_FIRST_PROBES) > _SUSPICIOUS:
-            self._look_closely(moment, warning)
+        (probes, above_zero), self._look = self._look, (0, 0)
+        if not self._crowded.is_due():
+            return self._interval
+        found = self._count_many(memoryview(os.urandom(8 * _PROBES_AT_A_TIME)).cast("Q"))
+        probes, above_zero = probes + len(found), above_zero + len(found) - found.count(0)
+        if probes < _PROBES_OF_A_CLOSE_LOOK and above_zero / probes > _SUSPICIOUS:
+            self._look = probes, above_zero
+            return _CALLS_BETWEEN
+        if above_zero / probes > _MOST_CROWDED:
+            self._crowded.give(
+                "%s has too many keys for its memory: %.0f%% of new keys start above zero, and may "
+                "be refused early",
+                self._name,
+                100 * above_zero / probes,
+            )
         return self._interval
 
-    def _look_closely(self, moment: float, warning: Once) -> None:
-        share = self._share_above_zero(_FURTHER_PROBES)
-        if share > _MOST_CROWDED and warning.is_first():
-            self._warned_at = moment
-            self._next_warning = Once()
-            logger.warning(
-                "%s has too many keys for its memory: %.0f%% of new keys start above zero, and may "
-                "be refused early; give it a larger memory=",
-                self._name,
-                100 * share,
+    def note_forgiving(self, had_room: bool) -> bool:
+        if not had_room:
+            self._full.give(
+                "%s has no room to clear or refund a key, which stays charged", self._name
             )
-
-    def _has_warned(self, moment: float) -> bool:
-        return abs(moment - self._warned_at) < (self._steps.options.window or 0)
-
-    def _share_above_zero(self, probes: int) -> float:
-        return 1 - self._count_many(memoryview(os.urandom(8 * probes)).cast("Q")).count(0) / probes
+        return had_room

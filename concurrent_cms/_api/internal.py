@@ -73,7 +73,7 @@ def steps_of(sketch: Sketch) -> Steps:
 
 
 class HasWindowSteps:
-    """A base for what is not a `Sketch`, but can serve a rate limit."""
+    """A base for what is not a `Sketch`, but can serve a rate limit. Its steps add `count_many`."""
 
     _cms_steps: WindowSteps
 
@@ -87,7 +87,7 @@ def window_steps_of(source: object) -> WindowSteps | None:
 def count_many_of(source: Any) -> Callable[[memoryview], Sequence[int]]:
     if isinstance(source, Sketch):
         return lambda keys: Sketch.count_many(source, keys)
-    return lambda keys: list(map(source.count, keys))
+    return source._cms_steps.count_many  # type: ignore[no-any-return]
 
 
 def seconds_until_below(steps: WindowSteps, key: object, limit: int) -> float:

@@ -2,23 +2,26 @@
 
 import copy
 import copyreg
+import functools
 import logging
 import os
 import sys
 import weakref
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
-from .._model.checks import as_integer, as_seconds, wrong_type
+from .._model.checks import MAX_TOTAL, as_choice, as_count, as_integer, as_seconds, wrong_type
 from .._model.decision import Decision
 from .._model.errors import SketchError
+from .._model.keys import encode
 from .._model.layouts import AUTO
 from .._model.options import Clock, Path
 from .._storage.folders import as_folder
-from . import internal
+from . import internal, waiting
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .crowding import CrowdingWatch
 from .opening import attributes_of, set_attributes
+from .overridable import overridable_property
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -27,10 +30,11 @@ ADMITTED, REFUSED = "admitted", "refused"  # the folders inside a shared limiter
 
 # A flood can fall inside one slice, so they are few and wide.
 _SLICES, _DEPTH = 4, 5
+_STRICT_SLICES = 10  # it remembers a hit for one slice too long, and must still give 90%
 _REFUSED_MEMORY, _TOP_KEYS = 256 * 1024, 20
 
 # Any other attribute is a subclass's or the user's, and follows a pickle.
-_OWN_ATTRIBUTES = {"_admitted", "_refused", "_limit", "_options", "_hit", "_watch"}
+_OWN_ATTRIBUTES = {"_cms_counts", "_limit"}
 
 _limiters_by_folder: "weakref.WeakValueDictionary[str, RateLimiter]" = weakref.WeakValueDictionary()
 
@@ -43,6 +47,22 @@ def sketch_for_limits(memory: int, **options: Any) -> CountMinSketch:
     """Clients choose their own keys, so the seed is secret unless one is given."""
     options = {"counter_bits": "auto", "conservative": True, "seed": "random", **options}
     return CountMinSketch.from_memory(memory, _DEPTH, **options)
+
+
+class _Counts:
+    """All of a limiter but its limit."""
+
+    def __init__(self, admitted: Any, refused: CountMinSketch, strict: bool, owned: bool) -> None:
+        steps = internal.window_steps_of(admitted)
+        assert steps is not None
+        self.admitted, self.refused, self.strict, self.owned = admitted, refused, strict, owned
+        self.steps, self.options = steps, steps.options
+        name = f"the RateLimiter of {steps.options.window:g} s"
+        if internal.is_shared(admitted):
+            name += f" in {os.path.dirname(admitted.shared)!r}"
+        self.watch = CrowdingWatch(steps, internal.count_many_of(admitted), name)
+        if owned:
+            internal.steps_of(admitted).start_forgiving()
 
 
 if TYPE_CHECKING or HAS_EXTENSION:
@@ -62,6 +82,7 @@ class RateLimiter(_Base):
 
     With `shared=`, a folder, all the processes of a machine keep one limit. `memory` is the bytes
     of counters, `mode` the files' permissions, and `clock` a function that returns seconds.
+    If it is `strict`, no span of `per` holds more than `limit`, as another service's quota needs.
 
     >>> limiter = RateLimiter(2, per=60)
     >>> [limiter.hit("198.51.100.7").allowed for _ in range(3)]
@@ -79,29 +100,39 @@ class RateLimiter(_Base):
         shared: Path | None = None,
         mode: int = 0o600,
         clock: Clock | None = None,
+        strict: bool = False,
     ) -> None:
         limit, memory = as_integer(limit, "limit", 0, AUTO.max_count), as_memory(memory)
+        strict = as_choice(strict, "strict", bool, (True, False))
         folder = None if shared is None else as_folder(shared)
-        options = {"window": as_seconds(per, "per"), "slices": _SLICES, "top": _TOP_KEYS}
+        options = {"window": as_seconds(per, "per"), "top": _TOP_KEYS, "clock": clock}
 
         def sketch(name: str, size: int, **more: Any) -> CountMinSketch:
             place = folder and os.path.join(folder, name, "")
-            return sketch_for_limits(size, shared=place, mode=mode, clock=clock, **options, **more)
+            return sketch_for_limits(size, shared=place, mode=mode, **options, **more)
 
-        admitted = sketch(ADMITTED, memory)
+        admitted = sketch(ADMITTED, memory, slices=_STRICT_SLICES if strict else _SLICES)
         # Its file is named after the seed, so the two sketches start afresh together.
-        refused = sketch(REFUSED, _REFUSED_MEMORY, seed=internal.options_of(admitted).seed)
-        self._start(admitted, refused, limit)
+        seed = internal.options_of(admitted).seed
+        refused = sketch(REFUSED, _REFUSED_MEMORY, slices=_SLICES, seed=seed)
+        self._start(_Counts(admitted, refused, strict, owned=True), limit)
         if folder is not None:
             self._claim(os.path.realpath(folder))
 
     @classmethod
-    def from_sketch(cls, sketch: Any, limit: int) -> Self:
-        """A limiter that counts into any sketch with a window, a `RedisSketch` too."""
+    def from_sketch(cls, sketch: Any, limit: int, *, strict: bool = False) -> Self:
+        """A limiter that counts into any sketch with a window, a `RedisSketch` too.
+
+        Its `refused` is this process's own, and it cannot `clear` or `refund`.
+        """
         if (steps := internal.window_steps_of(sketch)) is None:
             raise wrong_type("sketch", "a sketch", sketch)
         if steps.options.window is None:
             raise SketchError("a limiter needs a sketch made with window=seconds, not window=None")
+        if as_choice(strict, "strict", bool, (True, False)) and sketch.slices < _STRICT_SLICES:
+            raise SketchError(
+                f"a strict limiter needs {_STRICT_SLICES} slices or more, not {sketch.slices}"
+            )
         limit = as_integer(limit, "limit", 0, steps.options.max_count)
         refused = sketch_for_limits(
             _REFUSED_MEMORY,
@@ -111,23 +142,29 @@ class RateLimiter(_Base):
             clock=steps.clock,
         )
         limiter = cls.__new__(cls)
-        limiter._start(sketch, refused, limit)
+        limiter._start(_Counts(sketch, refused, strict, owned=False), limit)
         return limiter
 
-    def _start(self, admitted: Any, refused: CountMinSketch, limit: int) -> None:
-        steps = internal.window_steps_of(admitted)
-        assert steps is not None
-        if HAS_EXTENSION and isinstance(steps, _core.Core):
-            _core.bind_limiter(self, steps, cast(_core.Core, internal.steps_of(refused)), limit)
-        self._admitted, self._refused, self._limit = admitted, refused, limit
-        self._options, self._hit = steps.options, steps.hit
-        self._watch = CrowdingWatch(steps, internal.count_many_of(admitted), repr(self))
+    def with_limit(self, limit: int) -> Self:
+        """The same counts under another limit, as for a plan; cheap enough for each request."""
+        other, counts = type(self).__new__(type(self)), self._cms_counts
+        other._start(counts, as_integer(limit, "limit", 0, counts.options.max_count))
+        if type(self) is not RateLimiter or vars(self).keys() != _OWN_ATTRIBUTES:
+            set_attributes(other, attributes_of(self, besides=_OWN_ATTRIBUTES))
+        return other
+
+    def _start(self, counts: _Counts, limit: int) -> None:
+        if HAS_EXTENSION and isinstance(counts.steps, _core.Core):
+            refused: Any = internal.steps_of(counts.refused)
+            _core.bind_limiter(self, counts.steps, refused, limit, counts.strict)
+        self._cms_counts, self._limit = counts, limit
 
     def _claim(self, folder: str) -> None:
-        other = _limiters_by_folder.get(folder)
-        if other is not None and (other._limit, other._options) != (self._limit, self._options):
+        other = _limiters_by_folder.get(folder, self)
+        if (other._limit, other._cms_counts.options) != (self._limit, self._cms_counts.options):
             logger.warning(
-                "%r and %r share the folder %r, which serves one limit; give each its own",
+                "%r and %r share the folder %r, which serves one limiter; give each its own, or "
+                "use with_limit",
                 other,
                 self,
                 folder,
@@ -135,46 +172,134 @@ class RateLimiter(_Base):
         _limiters_by_folder[folder] = self
 
     def _check_crowding(self) -> int:
-        return self._watch.check()
+        return self._cms_counts.watch.check()
+
+    # Spending
 
     def _hit_in_python(self, key: object, cost: int = 1) -> Decision:
-        self._watch.count_call()
-        decision = self._hit(key, cost, self._limit, True)
+        return self._noting_refusal(key, self._judge_key(key, cost, True))
+
+    def _judge_key(self, key: object, cost: int, spend: bool) -> Decision:
+        counts = self._cms_counts
+        if spend:
+            counts.watch.count_call()
+        return counts.steps.hit(key, cost, self._limit, spend, counts.strict)
+
+    def _noting_refusal(self, key: object, decision: Decision) -> Decision:
         if not decision.allowed:
-            self._refused.add(key)
+            self._cms_counts.refused.add(key)
         return decision
 
     def peek(self, key: object, cost: int = 1) -> Decision:
         """The `Decision` that `hit` would give now. Nothing is counted."""
-        return self._hit(key, cost, self._limit, False)
+        return self._judge_key(key, cost, False)
+
+    def charge(self, key: object, cost: int = 1) -> None:
+        """Spend whatever the limit says, as when a cost is known only afterwards."""
+        self._cms_counts.admitted.add(key, as_count(cost, "cost"))
+        self._cms_counts.watch.count_call()
+
+    def wait(
+        self, key: object, cost: int = 1, *, timeout: float | timedelta | None = None
+    ) -> Decision:
+        """`hit`, but sleep until it is allowed. A process serves one key's waiters in order.
+
+        It refuses at once if `timeout` cannot be met, or the cost is above the limit.
+        """
+        return self._noting_refusal(key, waiting.wait(self._wish_for(key, cost), timeout))
+
+    async def wait_async(
+        self, key: object, cost: int = 1, *, timeout: float | timedelta | None = None
+    ) -> Decision:
+        """`wait`, for asyncio. A task that is cancelled spends nothing."""
+        decision = await waiting.wait_async(self._wish_for(key, cost), timeout)
+        return self._noting_refusal(key, decision)
+
+    def _wish_for(self, key: object, cost: int) -> waiting.Wish:
+        counts, limit = self._cms_counts, self._limit
+        span = (counts.options.slices - (not counts.strict)) * counts.options.slice_seconds
+        judge = functools.partial(self._judge_key, key)
+        line = id(counts.steps), limit, encode(key)[0]
+        return waiting.Wish(line, as_count(cost, "cost"), limit, span, judge)
+
+    # Forgiving
+
+    def clear(self, key: object) -> bool:
+        """Forget what a key has spent. False, with the key still charged, if there is no room."""
+        return self._forgive_key(key, MAX_TOTAL)
+
+    def refund(self, key: object, cost: int = 1) -> bool:
+        """Give back a key's newest spending, never below zero. False as for `clear`."""
+        return self._forgive_key(key, cost)
+
+    def _forgive_key(self, key: object, most: int) -> bool:
+        check_can_forgive(self)
+        counts = self._cms_counts
+        return counts.watch.note_forgiving(internal.steps_of(counts.admitted).forgive(key, most))
+
+    def reset(self) -> None:
+        """Forget every key, the refused ones too, in every process that shares them."""
+        counts = self._cms_counts
+        if not hasattr(counts.admitted, "reset"):
+            raise SketchError("a limiter on a RedisSketch cannot reset: its counts are the fleet's")
+        counts.admitted.reset()
+        counts.refused.reset()
+
+    # The rest
+
+    @overridable_property
+    def limit(self) -> int:
+        """How much each key may spend in `per` seconds."""
+        return self._limit
+
+    @overridable_property
+    def per(self) -> float:
+        """The length of the period, in seconds."""
+        return self._cms_counts.options.window or 0.0
 
     @property
     def admitted(self) -> Any:
-        """The sketch of what the allowed hits cost. Its `top()` shows who is busy."""
-        return self._admitted
+        """The sketch of what has been spent, before refunds. Its `top()` shows who is busy."""
+        return self._cms_counts.admitted
 
     @property
     def refused(self) -> CountMinSketch:
         """A sketch of the refused hits. Its `top()` shows who is turned away."""
-        return self._refused
+        return self._cms_counts.refused
+
+    def close(self) -> None:
+        """Detach from a shared folder. A sketch that was given to `from_sketch` stays open."""
+        if self._cms_counts.owned:
+            self._cms_counts.admitted.close()
+            self._cms_counts.refused.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not internal.is_shared(self._admitted):
+        counts = self._cms_counts
+        if not internal.is_shared(counts.admitted):
             raise TypeError(
                 "only a RateLimiter with shared= can be pickled or copied: any other copy would "
                 "count apart, and let the whole limit through again"
             )
         # Stored pickles depend on these names.
         state = {
-            "admitted": self._admitted,
-            "refused": self._refused,
+            "admitted": counts.admitted,
+            "refused": counts.refused,
+            "strict": counts.strict,
+            "owned": counts.owned,
             "limit": self._limit,
             "attributes": attributes_of(self, besides=_OWN_ATTRIBUTES),
         }
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._start(state["admitted"], state["refused"], state["limit"])
+        counts = _Counts(state["admitted"], state["refused"], state["strict"], state["owned"])
+        self._start(counts, state["limit"])
         set_attributes(self, state["attributes"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -184,7 +309,17 @@ class RateLimiter(_Base):
         return duplicate
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of {self._limit} per {self._options.window:g} s>"
+        counts = self._cms_counts
+        kind = "strict " * counts.strict + type(self).__name__
+        return f"<{kind} of {self._limit} per {counts.options.window:g} s>"
+
+
+def check_can_forgive(limiter: RateLimiter) -> None:
+    if not limiter._cms_counts.owned:
+        raise SketchError(
+            "a limiter from from_sketch does not own its counts, so it cannot clear or refund; "
+            "make one with RateLimiter(limit, per)"
+        )
 
 
 if HAS_EXTENSION:

@@ -59,7 +59,7 @@ class WindowSteps(Protocol):
     def outlook(self, key: object, /) -> tuple[int, list[int]]:
         """The newest tick, and what `count` would give now and after each rotation to come."""
 
-    def hit(self, key: object, cost: int, limit: int, charge: bool, /) -> Decision:
+    def hit(self, key: object, cost: int, limit: int, charge: bool, strict: bool, /) -> Decision:
         """Judge by the limiter's rule. With `charge`, an allowed hit is counted."""
 
 
@@ -89,10 +89,19 @@ class Engine(WindowSteps, Protocol):
     def total(self) -> int: ...
     def summary(self, most_keys: int, /) -> Summary: ...
 
+    def start_forgiving(self) -> None:
+        """For a limiter's own sketch, before any other thread has it. A repeat does nothing."""
+
+    def forgive(self, key: object, most: int, /) -> bool:
+        """Forgive up to `most`, newest first. False, with none forgiven, if there is no room."""
+
+    def spending(self, key: object, /) -> tuple[int, list[int]]:
+        """`history`, less what the key has been forgiven. `hit` goes by this."""
+
     def add_to_slice(
         self, key: object, count: int, limit: int | None, tick: int | None, /
     ) -> int | None:
-        """Add, and give the estimate in the newest slice alone.
+        """Add, and give the key's spending in the newest slice alone.
 
         None, with nothing added, if that would pass `limit` or the newest tick is not `tick`.
         """

@@ -1,11 +1,12 @@
-"""`Decision`, and the rule that makes one. The native core/slices/limit.c does the same.
+"""`Decision`, and the rule that makes one. The native core/limits/limit.c does the same.
 
-`try_add` counts a window's oldest slice whole, so it refuses a client that keeps to the rate.
-A limiter counts that slice as `max(0, ceil(n * w) - cost)`, where `n` is the key's estimate there
-and `w` is the share of the slice that is still inside the window.
+A strict limiter counts the window's oldest slice whole, so it refuses a client that keeps to the
+rate. Any other counts that slice as `max(0, ceil(n * w) - cost)`, where `n` is the key's spending
+there and `w` is the share of the slice that is still inside the window.
 """
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -31,6 +32,24 @@ class Decision:
     def __bool__(self) -> bool:
         return self.allowed
 
+    def headers(self) -> dict[str, str]:
+        """What the middleware would send: the `X-RateLimit-` ones, and a refusal's Retry-After."""
+        return dict(([] if self.allowed else retry_header(self.retry_after)) + quota_headers(self))
+
+
+def quota_headers(decision: Decision) -> list[tuple[str, str]]:
+    return [
+        ("X-RateLimit-Limit", f"{decision.limit}"),
+        ("X-RateLimit-Remaining", f"{decision.remaining}"),
+        ("X-RateLimit-Reset", f"{math.ceil(time.time() + decision.reset_after)}"),
+    ]
+
+
+def retry_header(seconds: float) -> list[tuple[str, str]]:
+    if seconds == math.inf:
+        return []
+    return [("Retry-After", str(max(1, math.ceil(seconds - 1e-6))))]  # less what rounding adds
+
 
 def tolerance(position: float) -> float:
     """How far a limiter sets its clock ahead, in slices, so that rounding refuses nobody on time.
@@ -40,8 +59,10 @@ def tolerance(position: float) -> float:
     return abs(position) * 2**-47 + 2**-36
 
 
-def spent(history: list[int], progress: float, cost: int) -> int:
+def spent(history: list[int], progress: float, cost: int, strict: bool) -> int:
     """How much of its quota a key has used. `progress` is how far the newest slice has run."""
+    if strict:
+        return sum(history)
     inside = 1 - min(max(progress, 0.0), 1.0)
     return sum(history[1:]) + max(0, math.ceil(history[0] * inside) - max(cost, 1))
 
@@ -53,29 +74,30 @@ def decide(
     slice_seconds: float,
     limit: int,
     cost: int,
+    strict: bool,
     delay: Callable[[float], int] = lambda wait: 0,
 ) -> Decision:
     """`history` is from before the hit, and `lead` is the tolerance that `progress` includes.
 
     `delay` gives the slices by which a step of the clock may lengthen a wait of so many.
     """
-    allowed = spent(history, progress, cost) + cost <= limit
+    allowed = spent(history, progress, cost, strict) + cost <= limit
     after = [*history[:-1], history[-1] + cost * allowed]
 
     def seconds_until(most_spent: int, cost: int) -> float:
-        if spent(after, progress, cost) <= most_spent:
+        if spent(after, progress, cost, strict) <= most_spent:
             return 0.0
         newer = sum(after)
         for rotations, oldest in enumerate(after):  # noqa: B007
             newer -= oldest
             if newer <= most_spent:
                 break
-        inside = min((most_spent - newer + max(cost, 1)) / max(oldest, 1), 1.0)
+        inside = 0.0 if strict else min((most_spent - newer + max(cost, 1)) / max(oldest, 1), 1.0)
         wait = max(0.0, rotations + (1 - inside) - progress + lead)
         return (wait + delay(wait)) * slice_seconds
 
     retry_after = (
         0.0 if allowed else math.inf if cost > limit else seconds_until(limit - cost, cost)
     )
-    remaining = max(0, limit - spent(after, progress, 1))
+    remaining = max(0, limit - spent(after, progress, 1, strict))
     return Decision(allowed, limit, remaining, retry_after, seconds_until(0, 1))

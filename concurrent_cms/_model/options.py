@@ -136,6 +136,11 @@ class Options:
         """How many top-key candidates outlast a pruning. A slice has room for twice as many."""
         return max(2 * self.top, 16) if self.top else 0
 
+    @property
+    def forgiven_length(self) -> int:
+        """The entries in a limiter's table of what it has forgiven. An eighth stay vacant."""
+        return min(self.table_nbytes * self.most_tables // 128, 2**28)
+
     def position_at(self, reading: object) -> float:
         """A clock's reading, measured in slices. Rounded down, it is a tick."""
         position = as_float(reading, "the clock's reading") / self.slice_seconds

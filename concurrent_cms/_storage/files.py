@@ -2,13 +2,14 @@
 
 import contextlib
 import errno
+import mmap
 import os
 import stat
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, TypeVar
 
-from .._model.errors import SketchError
+from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import Path
 from .header import HEADER_SIZE, SAVED_MAGIC, SHARED_MAGIC, read_header
 from .owners import explaining_refusals, give_like, give_to_folders_owner
@@ -70,16 +71,31 @@ def claim_space(descriptor: int, size: int) -> None:
         at += os.pwrite(descriptor, os.pread(descriptor, length, at).ljust(length, b"\0"), at)
 
 
-def create_like(path: str, model: os.stat_result, contents: bytes = b"") -> None:
+def create_like(path: str, model: os.stat_result, start: bytes = b"", size: int = 0) -> None:
     """With another file's permissions and owner. If the path has been taken, that file stays."""
     mode = stat.S_IMODE(model.st_mode)
     with draft_to_share(path, mode) as (file, draft), contextlib.suppress(FileExistsError):
         give_like(file.fileno(), model)
-        if contents:
-            file.write(contents)
+        if size:
+            claim_space(file.fileno(), size)
+            file.write(start)
             flush_to_disk(file)
         file.close()
         os.link(draft, path)
+
+
+def map_like(path: str, model: str, signature: bytes, size: int, what: str) -> mmap.mmap:
+    """Join a file that starts with `signature`. A new one is zeros after that."""
+    if not os.path.lexists(path):
+        create_like(path, os.stat(model), signature, size)
+    descriptor = open_to_share(path)
+    try:
+        has_size = os.fstat(descriptor).st_size == size
+        if not has_size or os.pread(descriptor, len(signature), 0) != signature:
+            raise CorruptSketchError(f"{path!r} is damaged, or is not {what}")
+        return mmap.mmap(descriptor, size)
+    finally:
+        os.close(descriptor)
 
 
 def flush_to_disk(file: BinaryIO) -> None:

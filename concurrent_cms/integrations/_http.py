@@ -4,15 +4,14 @@ import contextlib
 import functools
 import inspect
 import math
-import time
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
-from .._api.rate_limiter import RateLimiter
+from .._api.rate_limiter import RateLimiter, check_can_forgive
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
-from .._model.decision import Decision
+from .._model.decision import Decision, quota_headers, retry_header
 from .._model.errors import SketchError
 from ._addresses import AddressReader
 
@@ -21,6 +20,7 @@ REFUSAL_HEADERS = [
     ("Content-Type", "text/plain; charset=utf-8"),
     ("Content-Length", str(len(REFUSAL_BODY))),
 ]
+FAILURE_STATUS = 500  # what a server answers when an application raises
 PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
 _QUOTA_TEXTS = "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"
@@ -122,7 +122,7 @@ class Counting(_Middleware[App, Request]):
             wait = window + window / slices
         else:
             wait = internal.seconds_until_below(self._steps, key, self._limit)
-        return REFUSAL_HEADERS + _retry_after(wait)
+        return REFUSAL_HEADERS + retry_header(wait)
 
 
 class Limiting(_Middleware[App, Request]):
@@ -136,6 +136,7 @@ class Limiting(_Middleware[App, Request]):
         headers: bool = True,
         on_refusal: Callable[[Request, Decision], Any] | None = None,
         enforce: bool = True,
+        refund_if: Callable[[int], object] | None = None,
     ) -> None:
         """Limit each client to what `limiter` allows, and answer the rest with 429.
 
@@ -144,6 +145,7 @@ class Limiting(_Middleware[App, Request]):
         `trusted_proxies` is how many of your own proxies append to X-Forwarded-For. `headers` adds
         the X-RateLimit ones. `on_refusal(request, decision)` gives an app to answer in place of the
         429. With `enforce=False` all are served, and `limiter.refused` shows who would not be.
+        If `refund_if(status)` is true of a response, its hit is given back.
         """
         self._set_app_and_key(app, key, trusted_proxies, DEFAULT_IPV6_PREFIX)
         self._choose = limiter if callable(limiter) else None
@@ -155,15 +157,20 @@ class Limiting(_Middleware[App, Request]):
             limiter = _as_list(limiter)
         if on_refusal is not None:
             self._check_function(on_refusal, "on_refusal")
+        if refund_if is not None:
+            self._check_function(refund_if, "refund_if")
+            for one in () if self._choose else each_limiter(limiter):
+                check_can_forgive(one)
+        self._refund_if = refund_if
         self._limiter: Any = limiter
-        self._is_plain = self._goes_by_peer and isinstance(limiter, RateLimiter)
+        self._is_plain = self._goes_by_peer and isinstance(limiter, RateLimiter) and not refund_if
         self._on_refusal = on_refusal
         self._sends_headers = as_choice(headers, "headers", bool, (True, False))
         self._enforce = as_choice(enforce, "enforce", bool, (True, False))
 
     def _refusal_headers(self, decision: Decision) -> Headers:
-        headers = _retry_after(decision.retry_after)
-        return headers + quota_of(decision) if self._sends_headers else headers
+        headers = retry_header(decision.retry_after)
+        return headers + quota_headers(decision) if self._sends_headers else headers
 
 
 def hit_all(limiters: object, key: object) -> Decision | None:
@@ -177,6 +184,15 @@ def hit_all(limiters: object, key: object) -> Decision | None:
         if will_allow and all(decisions):
             decisions.append(limiter.hit(key))
     return max(decisions, key=_severity, default=None)
+
+
+def each_limiter(limiters: object) -> list[RateLimiter]:
+    return [limiters] if isinstance(limiters, RateLimiter) else _as_list(limiters)
+
+
+def refund_all(limiters: object, key: object) -> None:
+    for limiter in each_limiter(limiters):
+        limiter.refund(key)
 
 
 def _severity(decision: Decision) -> tuple[bool, float, int, float]:
@@ -215,17 +231,3 @@ def with_tighter(theirs: _Pairs, quota: _Pairs) -> _Pairs:
         if (float(remaining[1]), -float(reset[1])) < (left, -end):
             return [*(header for header in theirs if header[0].lower() not in _QUOTA_NAMES), *quota]
     return theirs
-
-
-def quota_of(decision: Decision) -> Headers:
-    return [
-        ("X-RateLimit-Limit", f"{decision.limit}"),
-        ("X-RateLimit-Remaining", f"{decision.remaining}"),
-        ("X-RateLimit-Reset", f"{math.ceil(time.time() + decision.reset_after)}"),
-    ]
-
-
-def _retry_after(seconds: float) -> Headers:
-    if seconds == math.inf:
-        return []
-    return [("Retry-After", str(max(1, math.ceil(seconds - 1e-6))))]  # less what rounding adds

@@ -4,6 +4,8 @@ import functools
 import inspect
 from typing import Any
 
+from .._atomic import Once
+from .._model.decision import quota_headers
 from . import _http
 from ._addresses import HEADER_TAIL, MAX_PROXIES, AddressReader
 from ._http import Headers
@@ -131,8 +133,31 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
             await app(scope, receive, _adding(ours, send, is_quota=False))
             return
         if decision is not None and self._sends_headers:
-            send = _adding(_http.quota_of(decision), send, is_quota=True)
-        await self._app(scope, receive, send)
+            send = _adding(quota_headers(decision), send, is_quota=True)
+        if self._refund_if is None or not decision:
+            await self._app(scope, receive, send)
+        else:
+            await self._serve_and_refund(scope, receive, send, limiter, key)
+
+    async def _serve_and_refund(
+        self, scope: Scope, receive: Channel, send: Channel, limiters: object, key: object
+    ) -> None:
+        answering = Once()
+
+        async def settle(status: int) -> None:
+            if self._refund_if and answering.is_first() and await _awaited(self._refund_if(status)):
+                _http.refund_all(limiters, key)
+
+        async def settle_and_send(message: Scope) -> None:
+            if message["type"] == "http.response.start":
+                await settle(message["status"])
+            await send(message)
+
+        try:
+            await self._app(scope, receive, settle_and_send)
+        except Exception:
+            await settle(_http.FAILURE_STATUS)
+            raise
 
 
 def _is_preflight(scope: Scope) -> bool:

@@ -1,14 +1,15 @@
 """Counting and limiting the requests to a WSGI application."""
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from .._model.decision import Decision
+from .._atomic import Once
+from .._model.decision import Decision, quota_headers
 from . import _http
 from ._addresses import AddressReader
-from ._http import Headers, quota_of, with_tighter
+from ._http import Headers, with_tighter
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "client_address"]
 
@@ -74,31 +75,37 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
     _make_reader, _awaits = staticmethod(_reader), False
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        key = environ.get("REMOTE_ADDR")
+        key, app = environ.get("REMOTE_ADDR"), self._app
         # The usual request is spared the calls in `_judge`, which would double what it costs.
         if self._is_plain and key and ":" not in key and _ASKS_FOR_A_METHOD not in environ:
             decision = self._limiter.hit(key)
-        elif (decision := self._judge(environ)) is None:
-            return self._app(environ, start_response)
+        else:
+            decision, app = self._judge(environ)
+            if decision is None:
+                return app(environ, start_response)
         if not decision.allowed and self._enforce:
             return self._answer_refusal(environ, start_response, decision)
         if not self._sends_headers:
-            return self._app(environ, start_response)
+            return app(environ, start_response)
 
         def start_with_quota(status, headers, exc_info=None):  # type: ignore[no-untyped-def]
             # It has no annotations, because they would be evaluated for each request.
-            headers = with_tighter(headers, quota_of(decision))
+            headers = with_tighter(headers, quota_headers(decision))
             if exc_info is None:
                 return start_response(status, headers)
             return start_response(status, headers, exc_info)
 
-        return self._app(environ, start_with_quota)
+        return app(environ, start_with_quota)
 
-    def _judge(self, environ: WSGIEnvironment) -> Decision | None:
+    def _judge(self, environ: WSGIEnvironment) -> tuple[Decision | None, WSGIApplication]:
         limiter = self._limiter if self._choose is None else self._choose(environ)
         if limiter is None or (key := self._key(environ)) is None:
-            return None
-        return _http.hit_all(limiter, (_http.PREFLIGHT, key) if _is_preflight(environ) else key)
+            return None, self._app
+        key = (_http.PREFLIGHT, key) if _is_preflight(environ) else key
+        if (decision := _http.hit_all(limiter, key)) and self._refund_if is not None:
+            refund = functools.partial(_http.refund_all, limiter, key)
+            return decision, functools.partial(_refunding, self._app, self._refund_if, refund)
+        return decision, self._app
 
     def _answer_refusal(
         self, environ: WSGIEnvironment, start_response: StartResponse, decision: Decision
@@ -112,6 +119,31 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
 
         app: WSGIApplication = self._on_refusal(environ, decision)
         return app(environ, start_with_ours)
+
+
+def _refunding(
+    app: WSGIApplication,
+    refund_if: Callable[[int], object],
+    refund: Callable[[], None],
+    environ: WSGIEnvironment,
+    start_response: StartResponse,
+) -> Iterable[bytes]:
+    """An error may replace the first status, so each is asked about until the hit is given back."""
+    refunding = Once()
+
+    def settle(status: int) -> None:
+        if refund_if(status) and refunding.is_first():
+            refund()
+
+    def start_and_settle(status: str, *rest: Any, **named: Any) -> Any:
+        settle(int(status[:3]))
+        return start_response(status, *rest, **named)
+
+    try:
+        return app(environ, start_and_settle)
+    except Exception:
+        settle(_http.FAILURE_STATUS)
+        raise
 
 
 def _is_preflight(environ: WSGIEnvironment) -> bool:

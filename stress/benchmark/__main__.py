@@ -13,7 +13,8 @@ _WITH_THE_GIL = """
     calls.single calls.increments calls.auto calls.kinds_of_key calls.options
     batches.batches batches.auto_batches batches.saved_sizes batches.scale batches.memory
     threads.parallel_batches threads.latency processes.processes web.middleware
-    limiters.rate_limits limiters.storages limiters.flood upkeep.upkeep release.release
+    limiters.rate_limits limiters.storages limiters.flood limiters.capacity limiters.rotations
+    limiters.fleet_limits upkeep.upkeep release.release
     command.tally command.tally_memory columns.columns accuracy.accuracy
     top_keys.top_keys upkeep.long_windows
 """

@@ -5,6 +5,7 @@ import json
 import os
 import pathlib
 import sys
+import time
 
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import CountMinSketch, RateLimiter
@@ -79,4 +80,26 @@ def with_slowapi():
     async def pid(request: fastapi.Request, response: fastapi.Response):
         return os.getpid()
 
+    return api
+
+
+def _log_in(limiter, password):
+    if not limiter.hit("ann"):
+        return 429
+    time.sleep(0.05)  # as long as a real check, so that attempts overlap
+    return 200 if password == "right" and limiter.clear("ann") else 401
+
+
+def login_wsgi():
+    app, limiter = _flask(), _limiter()
+    app.get("/<password>")(lambda password: (str(os.getpid()), _log_in(limiter, password)))
+    return app
+
+
+def login_asgi():
+    import fastapi
+
+    api, limiter = fastapi.FastAPI(), _limiter()
+    api.get("/")(lambda: os.getpid())
+    api.get("/{password}")(lambda password: fastapi.Response(None, _log_in(limiter, password)))
     return api

@@ -1,6 +1,9 @@
+import functools
+
 import pytest
 
 from concurrent_cms import RateLimiter
+from concurrent_cms._api import rate_limiter
 
 from .protocols import Asgi, Wsgi
 
@@ -14,6 +17,13 @@ def limiter_of(Sketch, clock):
         return RateLimiter.from_sketch(Sketch(0.1, 0.1, window=per, clock=clock, **options), limit)
 
     return limiter_of
+
+
+@pytest.fixture
+def own_limiter(Sketch, clock, monkeypatch):
+    """Makes a small limiter that owns its counts, on each engine."""
+    monkeypatch.setattr(rate_limiter, "CountMinSketch", Sketch)
+    return functools.partial(RateLimiter, memory=2**16, clock=clock)
 
 
 @pytest.fixture(params=[Wsgi, Asgi], ids=["wsgi", "asgi"])

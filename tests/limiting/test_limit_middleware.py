@@ -144,3 +144,39 @@ def test_an_apps_own_headers_stay_if_they_cannot_be_compared(protocol, limiter_o
     app = protocol.module.RateLimitMiddleware(inner, limiter_of(1))
     headers = protocol.send(app, protocol.request()).headers
     assert (headers["x-ratelimit-limit"], "x-ratelimit-reset" in headers) == ("secret", False)
+
+
+def test_a_decision_has_the_headers_that_are_sent(over, limiter_of, monkeypatch, clock):
+    monkeypatch.setattr(time, "time", clock)
+    request, twin = over(limiter_of(1)), limiter_of(1)
+    for _ in range(2):
+        sent = {n: v for n, v in request().headers.items() if not n.startswith("content")}
+        assert sent == {name.lower(): value for name, value in twin.hit(PEER).headers().items()}
+
+
+@pytest.mark.parametrize(("status", "spent"), [(200, 0), (401, 2)])
+@pytest.mark.parametrize("enforce", [True, False])
+def test_a_response_can_give_its_hit_back(protocol, own_limiter, status, spent, enforce):
+    limiters, options = [own_limiter(2), own_limiter(9)], {"enforce": enforce}
+    app = protocol.module.RateLimitMiddleware(
+        protocol.app(status), limiters, refund_if=lambda code: code != 401, **options
+    )
+    for _ in range(5):
+        protocol.send(app, protocol.request())
+    assert [one.limit - one.peek(PEER, 0).remaining for one in limiters] == [spent, spent]
+
+
+def test_an_error_counts_as_a_500(protocol, own_limiter):
+    limiter = own_limiter(2)
+    limiter.hit(PEER)
+    app = protocol.module.RateLimitMiddleware(lambda *_: 1 / 0, limiter, refund_if=(500).__eq__)
+    with pytest.raises(ZeroDivisionError):
+        protocol.send(app, protocol.request())
+    assert limiter.peek(PEER, 0).remaining == 1
+
+
+def test_refund_if_needs_a_function_and_a_limiter_that_owns_its_counts(over, limiter_of):
+    with pytest.raises(TypeError, match="refund_if must be a function"):
+        over(RateLimiter(1, memory=2**16), refund_if=500)
+    with pytest.raises(SketchError, match="does not own"):
+        over(limiter_of(1), refund_if=bool)

@@ -125,6 +125,7 @@ def test_a_crowded_limiter_warns_once_a_window(clock, caplog):
         ({"memory": SMALL - 1}, SketchError),
         ({"memory": 1e6}, TypeError),
         ({"mode": 0o7777}, SketchError),
+        ({"strict": "yes"}, TypeError),
         ({"clock": 5}, TypeError),
         ({"shared": True}, TypeError),
         ({"shared": ""}, SketchError),
@@ -154,6 +155,8 @@ def test_from_sketch_needs_a_window_and_a_limit_in_reach():
         RateLimiter.from_sketch(CountMinSketch(), 5)
     with pytest.raises(SketchError, match="limit must be from 0 to 255"):
         RateLimiter.from_sketch(CountMinSketch(window=1, counter_bits=8), 256)
+    with pytest.raises(SketchError, match="10 slices or more"):
+        RateLimiter.from_sketch(CountMinSketch(window=1, slices=9), 5, strict=True)
     with pytest.raises(TypeError, match="sketch must be"):
         RateLimiter.from_sketch({}, 5)
 
@@ -164,3 +167,70 @@ def test_a_flood_that_fits_the_memory_spares_newcomers(clock):
     for key in range(12_500):
         limiter.hit(key, 10)
     assert sum(not limiter.peek(-key, 10) for key in range(1, 50_001)) < 100
+
+
+def test_a_charge_is_spent_whatever_the_limit(limiter_of, clock):
+    limiter = limiter_of(5)
+    limiter.charge("key", 100)
+    decision = limiter.hit("key")
+    assert (decision.allowed, decision.remaining, limiter.admitted["key"]) == (False, 0, 100)
+    clock.now += decision.retry_after
+    assert limiter.hit("key")
+
+
+def test_another_limit_has_the_same_counts(own_limiter):
+    free = own_limiter(2, per=30, strict=True)
+    free.note = "kept"
+    paid = free.with_limit(4)
+    assert [limiter.hit("key").allowed for limiter in [free] * 3 + [paid] * 3] == [1, 1, 0] * 2
+    assert (free.limit, paid.limit, paid.per, paid.note, free.refused["key"]) == (
+        2,
+        4,
+        30,
+        "kept",
+        2,
+    )
+    assert (paid.clear("key"), free.peek("key").remaining) == (True, 1)
+    with pytest.raises(SketchError, match="limit must be"):
+        free.with_limit(-1)
+
+
+def test_limiters_made_for_each_request_still_warn_of_crowding(own_limiter, caplog):
+    limiter = own_limiter(5)
+    for key in range(10_000):
+        limiter.with_limit(6).hit(key)
+    assert len(caplog.messages) == 1
+
+
+def test_a_subclass_keeps_its_own_attributes():
+    class Plan(RateLimiter):
+        def __init__(self):
+            self.limit, self.per, self.clear = "mine", "too", "and this"
+            super().__init__(1, memory=SMALL)
+
+    plan = Plan().with_limit(2)
+    assert (plan.limit, plan.per, plan.clear, plan.hit("key").limit) == (
+        "mine",
+        "too",
+        "and this",
+        2,
+    )
+
+
+def test_a_reset_forgets_every_key_in_every_process(path):
+    limiter = RateLimiter(1, memory=SMALL, shared=path)
+    limiter.hit("key"), limiter.hit("key")
+    assert succeeds(fork(lambda: RateLimiter(1, memory=SMALL, shared=path).reset()))
+    assert (limiter.refused.is_empty, limiter.hit("key").allowed) == (True, True)
+
+
+def test_closing_lets_go_of_its_own_files_alone(path):
+    with RateLimiter(1, memory=SMALL, shared=path) as limiter:
+        with RateLimiter.from_sketch(limiter.admitted, 1):
+            pass
+        assert limiter.hit("key")
+    with open("/proc/self/maps") as maps:
+        assert str(path) not in maps.read()
+    for call in limiter.hit, limiter.clear, limiter.charge, limiter.wait:
+        with pytest.raises(SketchError, match="closed"):
+            call("key")

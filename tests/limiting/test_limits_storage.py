@@ -72,15 +72,24 @@ def test_reset_times_are_true(strategy):
     assert limiter.hit(rule, "key")
 
 
-def test_one_key_cannot_be_cleared_but_all_can(limiter):
-    rule = limits.parse(f"1{DECADES}")
+def test_one_key_can_be_cleared_or_all(limiter):
+    rule, longer = limits.parse(f"2{DECADES}"), limits.parse("1/21 years")
     assert limiter.check()
-    assert limiter.hit(rule, "key")
-    with pytest.raises(NotImplementedError, match="cannot clear one key"):
+    assert all([limiter.hit(rule, "other", cost=2), limiter.hit(longer, "key")])
+    for _ in range(3):
+        assert [limiter.hit(rule, "key") for _ in range(3)] == [True, True, False]
         limiter.clear(rule, "key")
-    assert not limiter.test(rule, "key")
+        assert limiter.get_window_stats(rule, "key").remaining == 2
+    assert not any([limiter.test(rule, "other"), limiter.test(longer, "key")])
     limiter.reset()
-    assert limiter.hit(rule, "key")
+    assert [limiter.hit(rule, "key") for _ in range(3)] == [True, True, False]
+
+
+def test_a_worker_clears_a_period_that_only_others_have_opened(strategy, path):
+    rule, first = limits.parse(f"1{DECADES}"), Limiter(f"cms://{path}", strategy)
+    assert first.hit(rule, "key")
+    assert succeeds(fork(lambda: Limiter(f"cms://{path}", strategy).clear(rule, "key")))
+    assert (first.hit(rule, "key"), len(list(path.iterdir()))) == (True, 1)
 
 
 def test_workers_share_a_folder(strategy, path):

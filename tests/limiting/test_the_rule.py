@@ -89,3 +89,28 @@ def test_both_engines_decide_alike(clock, start, per, limit, traffic, bits, cons
         clock.now += gap * per
         assert native.peek(key % 4, cost) == native.hit(key % 4, cost) == locked.hit(key % 4, cost)
     assert native.admitted == locked.admitted
+
+
+@given(starts, periods, limits, traffic)
+def test_no_period_of_a_strict_limiter_holds_too_many(
+    own_limiter, clock, start, per, limit, traffic
+):
+    clock.now, limiter, times = start, own_limiter(limit, per, strict=True), []
+    for gap, cost in traffic:
+        clock.now += gap * per
+        while decision := limiter.hit("key", cost):
+            times += [clock.now] * cost
+        if cost <= limit:
+            clock.now += decision.retry_after
+            assert limiter.peek("key", cost)
+    assert all(later - first > per for first, later in zip(times, times[limit:], strict=False))
+
+
+@given(starts, periods, limits)
+def test_a_strict_limiter_gives_nine_tenths(own_limiter, clock, start, per, limit):
+    clock.now, limiter, admitted = start, own_limiter(limit, per, strict=True), 0
+    while clock.now < start + 20 * per:
+        decision = limiter.hit("key")
+        admitted += decision.allowed
+        clock.now += decision.retry_after
+    assert 18 * limit <= admitted <= 20 * limit

@@ -35,6 +35,26 @@ def serve(tmp_path, port, configure):
     return serve
 
 
+def wait_for_workers(port):
+    """Or the first to start could take the whole quota."""
+    workers, strangers = set(), (f"127.0.1.{n % 250 + 1}" for n in itertools.count())
+    while len(workers) < 3:
+        sources = list(itertools.islice(strangers, 8))
+        workers |= {r.body for r in in_threads(8, lambda n: get(port, source=sources[n]))}  # noqa: B023
+
+
+@pytest.mark.parametrize("server", ["gunicorn", "uvicorn"])
+def test_exactly_five_wrong_passwords_are_checked(serve, port, configure, server):
+    configure(limit=5)
+    command, app = (GUNICORN, "login_wsgi") if server == "gunicorn" else (UVICORN, "login_asgi")
+    with serve(f"{command} --workers 4", app):
+        wait_for_workers(port)
+        attempts = ["/wrong"] * 4 + ["/right"]
+        assert [get(port, attempt).status for attempt in attempts] == [401] * 4 + [200]
+        statuses = in_threads(30, lambda _: get(port, "/wrong").status)
+    assert sorted(statuses) == [401] * 5 + [429] * 25
+
+
 @pytest.mark.parametrize(
     ("command", "app"),
     [
@@ -48,10 +68,7 @@ def serve(tmp_path, port, configure):
 )
 def test_exactly_the_limit_passes_four_workers(serve, port, command, app):
     with serve(f"{command} --workers 4", app):
-        workers, strangers = set(), (f"127.0.1.{n % 250 + 1}" for n in itertools.count())
-        while len(workers) < 3:  # or the first to start could take the whole quota
-            sources = list(itertools.islice(strangers, 8))
-            workers |= {r.body for r in in_threads(8, lambda n: get(port, source=sources[n]))}  # noqa: B023
+        wait_for_workers(port)
         responses = [*itertools.chain(*in_threads(16, lambda _: [get(port) for _ in range(20)]))]
     statuses = sorted(response.status for response in responses)
     assert statuses == [200] * LIMIT + [429] * (320 - LIMIT)

@@ -9,7 +9,7 @@ import textwrap
 import pytest
 from redis import Redis
 
-from concurrent_cms import CountMinSketch
+from concurrent_cms import CountMinSketch, RateLimiter
 from concurrent_cms.integrations.redis import RedisSketch
 from stress import builds
 from stress.loopback import redis_server
@@ -154,3 +154,24 @@ def test_both_count_into_one_redis_key_at_once(release, options, tmp_path):
         sketch.sync()
         theirs = run_python(f"{opening}; print(sketch['both'])", cwd=release).stdout
         assert sketch["both"] == int(theirs) == added
+
+
+@pytest.mark.parametrize("lowering", ["reset", "drain", "halve"])
+def test_a_released_worker_runs_beside_refunds_and_is_only_stricter(release, path, lowering):
+    if "RateLimiter" not in (release / "concurrent_cms/__init__.py").read_text():
+        pytest.skip("this release has no limiter")
+
+    def in_release(expression):
+        options = f"memory=2**16, shared='{path}', clock=lambda: {clock.now}"
+        source = f"import concurrent_cms as c; limiter = c.RateLimiter(10, {options})"
+        return run_python(f"{source}; print({expression})", cwd=release).stdout.strip()
+
+    clock = Clock(0)
+    assert in_release("limiter.hit('key', 6).remaining") == "4"
+    limiter = RateLimiter(10, memory=2**16, shared=path, clock=clock)
+    assert (limiter.hit("key").remaining, limiter.clear("key")) == (3, True)
+    clock.now = 30  # so that it does the rotating
+    assert in_release("limiter.hit('key').remaining") == "2"
+    assert limiter.hit("key").remaining == 8
+    in_release(f"limiter.admitted.{lowering}()")
+    assert limiter.hit("key").remaining == int(in_release("limiter.peek('key', 0).remaining"))

@@ -22,7 +22,7 @@ def test_a_trace_is_counted_on_both_engines(main, capsys):
 
 def test_a_lost_count_fails_the_run(main, monkeypatch):
     class Forgetful(CountMinSketch):
-        def add(self, key):
+        def increment(self, key):
             return key == "/p/7" and super().add(key)
 
     monkeypatch.setattr(traffic, "LockedSketch", Forgetful)

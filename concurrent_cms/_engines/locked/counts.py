@@ -70,6 +70,35 @@ class Counts:
         estimates = self.tables.outlook(place, (part.table for part in reversed(self._ring)))
         return self.timeline.newest, list(estimates)[::-1]
 
+    def spending(self, place: Place) -> tuple[int, list[int]]:
+        """A counter that is full is not forgiven, since further hits could not raise it."""
+        (tick, history), full = self.history(place), self._options.max_count
+        return tick, [
+            count if count == full else count - part.forgiven.get(place[0], 0)
+            for count, part in zip(history, self._ring, strict=True)
+        ]
+
+    def forgive(self, place: Place, most: int) -> bool:
+        """Keys share counters, so none is lowered: see the native core/limits/forgiven.h."""
+        digest, changes = place[0], []
+        for spent, part in zip(self.spending(place)[1][::-1], reversed(self._ring), strict=True):
+            if amount := min(spent, most):
+                if spent == self._options.max_count:
+                    return False
+                changes.append((part.forgiven, amount))
+                most -= amount
+        entries = sum(len(part.forgiven) for part in self._ring)
+        entries += sum(digest not in forgiven for forgiven, _ in changes)
+        if entries > self._options.forgiven_length // 8 * 7:
+            return False
+        for forgiven, amount in changes:
+            forgiven[digest] = forgiven.get(digest, 0) + amount
+        return True
+
+    def _void_forgiven(self) -> None:
+        for part in self._ring:
+            part.forgiven.clear()
+
     def hit(
         self,
         place: Place,
@@ -77,9 +106,10 @@ class Counts:
         cost: int,
         limit: int,
         moment: tuple[float, float],
+        strict: bool,
     ) -> Decision:
         """With a `key`, an allowed hit is counted. `moment` is a position and the lead in it."""
-        (tick, history), (position, lead) = self.history(place), moment
+        (tick, history), (position, lead) = self.spending(place), moment
         decision = decide(
             history,
             position - tick,
@@ -87,6 +117,7 @@ class Counts:
             self._options.slice_seconds,
             limit,
             cost,
+            strict=strict,
             delay=lambda wait: self.timeline.delay(position + wait),
         )
         if decision and key:
@@ -96,12 +127,11 @@ class Counts:
     def add_to_slice(
         self, place: Place, key: tuple[bytes, bytes], count: int, limit: int, tick: int | None
     ) -> int | None:
-        table = self._ring[-1].table
-        too_many = min(table.estimate(place) + count, MAX_TOTAL) > limit
-        if too_many or tick not in (None, self.timeline.newest):
+        spent = min(self.spending(place)[1][-1] + count, MAX_TOTAL)
+        if spent > limit or tick not in (None, self.timeline.newest):
             return None
         self.add(place, *key, count)
-        return table.estimate(place)
+        return spent
 
     def summary(self, most_keys: int) -> Summary:
         place_of = self._ring[0].table.place_of
@@ -132,6 +162,7 @@ class Counts:
         expired by then, a later estimate is exactly half of what it would have been.
         Counters that size themselves cannot carry, so they round up in every other slice.
         """
+        self._void_forgiven()
         used, round_up, carry = [], [], 0
         for age, part in enumerate(reversed(self._ring)):
             if part.used:
@@ -161,6 +192,7 @@ class Counts:
 
     def drain_to(self, blank: "Counts") -> None:
         """Swapping calls nothing, so no signal handler can run halfway through it."""
+        self._void_forgiven()
         blank.timeline = copy.copy(self.timeline)
         self.tables, blank.tables = blank.tables, self.tables
         self._ring, blank._ring = blank._ring, self._ring
@@ -179,6 +211,8 @@ class Counts:
             self.reset()
         lag = self.timeline.newest - snapshot.tick if self._options.window else 0
         for position, part in enumerate(snapshot.slices, start=-lag):
+            if part.parts and 0 <= position < len(self._ring) - 1:
+                self._void_forgiven()  # the native engine cannot tell this from a fall
             if position >= 0:
                 # A slice from the future has happened all the same: it joins the newest.
                 self._ring[min(position, len(self._ring) - 1)].merge_exported(part)

@@ -100,10 +100,21 @@ class LockedEngine:
         place = self.locate(encode(key)[0])
         return self.guard.handles().read(self.up_to_date().outlook, place)
 
-    def hit(self, key: object, cost: int, limit: int, charge: bool, /) -> Decision:
+    def spending(self, key: object, /) -> tuple[int, list[int]]:
+        place = self.locate(encode(key)[0])
+        return self.guard.handles().read(self.up_to_date().spending, place)
+
+    def start_forgiving(self) -> None:
+        """Each slice has a dict for it already."""
+
+    def forgive(self, key: object, most: int, /) -> bool:
+        most, place = as_count(most, "cost"), self.locate(encode(key)[0])
+        return self.guard.handles().write(self.up_to_date().forgive, place, most)
+
+    def hit(self, key: object, cost: int, limit: int, charge: bool, strict: bool, /) -> Decision:
         cost, encoded = as_count(cost, "cost"), encode(key)
         place, moment = self.locate(encoded[0]), self._keep_time(for_limit=True)
-        arguments = place, encoded if charge else None, cost, limit, moment
+        arguments = place, encoded if charge else None, cost, limit, moment, strict
         return self.guard.handles().run(charge, self.counts.hit, arguments)
 
     def add_to_slice(

@@ -24,6 +24,7 @@ class Part(Protocol):
 class Slice:
     def __init__(self, table: Table, tables: Tables, options: Options) -> None:
         self.total = 0
+        self.forgiven: dict[int, int] = {}  # by a limiter, for each digest
         self.used = False  # False promises that the slice is empty
         self.table, self.top, self.registers = table, TopKeys(table, tables, options), Registers()
         # The table is first, because candidates are judged by counters that have been merged.
@@ -33,6 +34,7 @@ class Slice:
 
     def clear(self) -> None:
         if self.used:
+            self.forgiven.clear()
             for part in reversed(self._parts):
                 part.clear()
             self.used, self.total = False, 0

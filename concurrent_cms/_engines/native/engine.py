@@ -8,6 +8,7 @@ from ..._model.errors import SketchError
 from ..._model.memory import zeroed
 from ..._model.options import Clock, Options, Path
 from ..._model.snapshot import Slice, Snapshot, Summary
+from ..._storage import forgiven
 from ..._storage.shared import SharedFile, join
 from ..protocol import now
 from . import _core
@@ -22,6 +23,7 @@ class NativeEngine(_core.Core):
     options: Options
     clock: Clock | None
     path: str | None
+    _forgives = False
     look_for_file: Callable[[], None]  # C calls it once a second, and with whole-sketch steps
 
     def __new__(
@@ -78,6 +80,12 @@ class NativeEngine(_core.Core):
     def read_position(self) -> float:
         """C calls this for a clock of the user's own, or a `time.time` that has been replaced."""
         return self.options.position_at(now(self))
+
+    def start_forgiving(self) -> None:
+        if not self._forgives:
+            length = self.options.forgiven_length
+            self.keep_for_limits(forgiven.table_for(self.path, length), zeroed(8 * length))
+            self._forgives = True
 
     def new_batch(self, integers: memoryview | None, /) -> _core.Batch:
         return _core.Batch(self, integers, self.vector_rank)

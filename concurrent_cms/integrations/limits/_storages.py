@@ -3,13 +3,13 @@
 import logging
 import os
 import urllib.parse
-from typing import Any, NoReturn
+from typing import Any
 
 from ..._api.rate_limiter import DEFAULT_MEMORY, as_memory
 from ..._model.checks import as_integer
 from ..._model.errors import SketchError
 from .._extras import needs_extra
-from ._windows import Windows
+from ._windows import FIXED, MOVING, SLIDING, Windows
 
 with needs_extra("limits", "limits"):
     from limits import storage
@@ -56,20 +56,17 @@ def _parsed(value: Any, base: int) -> object:
         return value
 
 
-def _fixed_window(windows: Windows, key: str) -> tuple[int, float]:
-    """These calls give no period, but `limits` ends its keys with one, as in `/2/minute`."""
+def _period_of(key: str) -> int | None:
+    """Some calls give no period, but `limits` ends its keys with one, as in `/2/minute`."""
     *_, multiple, unit = "", *key.rsplit("/", 2)
     if unit in GRANULARITIES and multiple.isdecimal() and int(multiple):
-        periods: list[float] = [int(multiple) * GRANULARITIES[unit].GRANULARITY.seconds]
-    else:
-        periods = windows.open_fixed_periods() or [1]
+        return int(multiple) * GRANULARITIES[unit].GRANULARITY.seconds
+    return None
+
+
+def _fixed_window(windows: Windows, key: str) -> tuple[int, float]:
+    periods = [period] if (period := _period_of(key)) else windows.open_fixed_periods() or [1.0]
     return max(windows.fixed_window(key, expiry) for expiry in periods)
-
-
-def _cannot_clear() -> NoReturn:
-    raise NotImplementedError(
-        "cms:// cannot clear one key, because keys share counters; reset() clears them all"
-    )
 
 
 class SketchStorage(
@@ -114,10 +111,10 @@ class SketchStorage(
         self.storage.reset()
 
     def clear(self, key: str) -> None:
-        _cannot_clear()
+        self.storage.clear(key, [FIXED, MOVING], _period_of(key))
 
     def clear_sliding_window(self, key: str, expiry: int) -> None:
-        _cannot_clear()
+        self.storage.clear(key, [SLIDING], expiry)
 
 
 class AsyncSketchStorage(
@@ -166,7 +163,7 @@ class AsyncSketchStorage(
         self.storage.reset()
 
     async def clear(self, key: str) -> None:
-        _cannot_clear()
+        self.storage.clear(key, [FIXED, MOVING], _period_of(key))
 
     async def clear_sliding_window(self, key: str, expiry: int) -> None:
-        _cannot_clear()
+        self.storage.clear(key, [SLIDING], expiry)

@@ -1,10 +1,12 @@
 """The three strategies of `limits`, each on a sketch for each period."""
 
 import contextlib
+import itertools
 import math
 import numbers
 import os
 import time
+from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -12,7 +14,7 @@ from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
 from ..._api.crowding import CrowdingWatch
 from ..._api.rate_limiter import sketch_for_limits
-from ..._model.checks import as_count, as_seconds
+from ..._model.checks import MAX_TOTAL, as_count, as_seconds
 from ..._storage import folders
 
 FIXED, MOVING, SLIDING = "fixed-window", "moving-window", "sliding-window-counter"
@@ -48,6 +50,7 @@ class Windows:
             self._memory, window=seconds, slices=_SLICES[strategy], shared=shared, mode=self._mode
         )
         steps = internal.steps_of(sketch)
+        steps.start_forgiving()
         watch = CrowdingWatch(steps, sketch.count_many, f"the cms:// {strategy} of {seconds:g} s")
         return self._periods[strategy].setdefault(expiry, _Period(sketch, steps, watch))
 
@@ -59,15 +62,18 @@ class Windows:
 
     def fixed_window(self, key: str, expiry: float) -> tuple[int, float]:
         """The count, and when it ends."""
-        tick, (_, count) = self._period(FIXED, expiry).steps.history(key)
+        tick, (_, count) = self._period(FIXED, expiry).steps.spending(key)
         return count, (tick + 1) * expiry if count else time.time()
 
     def acquire_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
-        return self._period(MOVING, expiry).sketch.try_add(key, limit, _whole(amount))
+        return (
+            self._period(MOVING, expiry).steps.hit(key, _whole(amount), limit, True, True).allowed
+        )
 
     def moving_window(self, key: str, limit: int, expiry: float) -> tuple[float, int]:
         """`limits` adds the period to the start, which must give the time when room comes free."""
-        tick, outlook = self._period(MOVING, expiry).steps.outlook(key)
+        tick, spending = self._period(MOVING, expiry).steps.spending(key)
+        outlook = list(itertools.accumulate(reversed(spending)))[::-1]
         count = min(outlook[0], limit)
         if not count:
             return time.time() - expiry, 0
@@ -77,7 +83,7 @@ class Windows:
     def acquire_sliding_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
         steps, amount = self._period(SLIDING, expiry).steps, _whole(amount)
         while True:
-            tick, (previous, current) = steps.history(key)
+            tick, (previous, current) = steps.spending(key)
             room = limit - math.floor(previous * _seconds_left(tick, expiry) / expiry)
             if current + amount > room:
                 return False
@@ -85,9 +91,25 @@ class Windows:
                 return True  # or else the window has moved on, or others have taken the room
 
     def sliding_window(self, key: str, expiry: float) -> tuple[int, float, int, float]:
-        tick, (previous, current) = self._period(SLIDING, expiry).steps.history(key)
+        tick, (previous, current) = self._period(SLIDING, expiry).steps.spending(key)
         left = _seconds_left(tick, expiry)
         return previous, left if previous else 0.0, current, left + expiry
+
+    def clear(self, key: str, strategies: Iterable[str], expiry: float | None) -> None:
+        """With no `expiry`, in every period."""
+        for strategy in strategies:
+            for seconds in self._periods_in_use(strategy):
+                if expiry in (None, seconds):
+                    period = self._period(strategy, seconds)
+                    period.watch.note_forgiving(period.steps.forgive(key, MAX_TOTAL))
+
+    def _periods_in_use(self, strategy: str) -> set[float]:
+        """Other workers' too."""
+        periods = set(self._periods[strategy].copy())
+        for name in os.listdir(self._folder) if self._folder else ():
+            with contextlib.suppress(ValueError):
+                periods.add(float(name.partition(f"{strategy}-")[2]))
+        return periods
 
     def reset(self) -> None:
         for periods in self._periods.values():

@@ -6,7 +6,6 @@ store, after what it depends on is in place, and no reader ever waits for a chan
 
 import hashlib
 import math
-import mmap
 import os
 import struct
 import time
@@ -14,7 +13,6 @@ from collections.abc import Iterable
 
 from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
-from ..._model.errors import CorruptSketchError
 from ..._model.snapshot import Snapshot
 from ..._storage import files, folders
 from ..._storage.roles import Role
@@ -48,7 +46,7 @@ class SharedLedger(Ledger):
             for part in ("fresh", "parcel", "known0", "known1")
         )
         model, path = str(self.fresh.shared), os.path.join(folder, "ledger")
-        self._bytes = _map(path, model)
+        self._bytes = files.map_like(path, model, _HEAD, _SIZE, "the ledger of a RedisSketch")
         self._words = memoryview(self._bytes).cast("I")  # only ever indexed
         self.courier_role = Role(os.path.join(folder, "courier"), model)
         self._syncer = Role(os.path.join(folder, "turn"), model)  # its name is in the format
@@ -143,15 +141,3 @@ class SharedLedger(Ledger):
 
 def _as_stored(error: Exception) -> bytes:
     return f"{type(error).__name__}: {error}".encode(errors="replace")[: _SIZE - _ERROR.start]
-
-
-def _map(path: str, model: str) -> mmap.mmap:
-    if not os.path.lexists(path):
-        files.create_like(path, os.stat(model), _HEAD.ljust(_SIZE, b"\0"))
-    descriptor = files.open_to_share(path)
-    try:
-        if os.fstat(descriptor).st_size != _SIZE or os.pread(descriptor, len(_HEAD), 0) != _HEAD:
-            raise CorruptSketchError(f"{path!r} is damaged, or is not the ledger of a RedisSketch")
-        return mmap.mmap(descriptor, _SIZE)
-    finally:
-        os.close(descriptor)

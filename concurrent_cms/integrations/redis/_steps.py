@@ -38,7 +38,12 @@ class FleetSteps:
     def outlook(self, key: object, /) -> BySlice:
         return self._sum(self._read_each(lambda one: internal.steps_of(one).outlook(key)))
 
-    def hit(self, key: object, cost: int, limit: int, charge: bool, /) -> decision.Decision:
+    def count_many(self, keys: memoryview) -> list[int]:
+        return list(map(sum, zip(*self._read_each(lambda one: one.count_many(keys)), strict=True)))
+
+    def hit(
+        self, key: object, cost: int, limit: int, charge: bool, strict: bool, /
+    ) -> decision.Decision:
         cost = as_count(cost, "cost")
         while True:
             # The estimate comes first, so that a hit which overlaps cannot be missed by both.
@@ -49,7 +54,9 @@ class FleetSteps:
             position = self.options.position_at(internal.now(self))
             lead = decision.tolerance(position)
             progress = position + lead - tick
-            made = decision.decide(history, progress, lead, self.options.slice_seconds, limit, cost)
-            room = limit - decision.spent(history, progress, cost)
+            made = decision.decide(
+                history, progress, lead, self.options.slice_seconds, limit, cost, strict
+            )
+            room = limit - decision.spent(history, progress, cost, strict)
             if not (made and charge) or self._try_add_fresh(key, readings[-1][0] + room, cost):
                 return made

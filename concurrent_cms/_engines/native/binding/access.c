@@ -102,7 +102,8 @@ bool keep_time(Core *self, Moment *moment) {
         if (tick == atomic_load(&self->settled_tick))
             return true;
         Turn turn = {CMS_WRITE, NULL};
-        if (!enter(self, &turn))
+        /* A rotation clears a slice, and on a disk each of its pages may have to fault first. */
+        if (!(self->sketch.shared ? enter_for_long(self, &turn) : enter(self, &turn)))
             return false;
         uint64_t newest = cms_newest_tick(block);
         bool fresh = newest == newest_before || newest == tick;

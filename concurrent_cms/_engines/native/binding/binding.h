@@ -5,8 +5,8 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include "../core/limits/limit.h"
 #include "../core/sketch.h"
-#include "../core/slices/limit.h"
 #include "wall_clock.h"
 
 enum { DECISION_FIELDS = 5 };
@@ -31,7 +31,8 @@ typedef struct {
     _Atomic time_t file_checked;   /* the second in which a shared file was last looked for */
     ModuleState *state;            /* kept alive by the type */
     cms_sketch sketch;
-    Py_buffer memory;
+    Py_buffer memory, forgiven, histories;
+    _Atomic long hits_until_check; /* for crowding; a lost update does no harm */
 } Core;
 
 extern PyModuleDef core_module;
@@ -51,6 +52,9 @@ bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count);
 /* window_steps.c */
 PyObject *core_history(Core *self, PyObject *key);
 PyObject *core_outlook(Core *self, PyObject *key);
+PyObject *core_spending(Core *self, PyObject *key);
+PyObject *core_keep_for_limits(Core *self, PyObject *args);
+PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs);
 PyObject *core_hit(Core *self, PyObject *const *args, Py_ssize_t nargs);
 PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs);
 bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision);

@@ -53,13 +53,19 @@ static PyObject *core_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUSE
     return NULL;
 }
 
+static void release_memory(Core *self) {
+    PyBuffer_Release(&self->memory);
+    PyBuffer_Release(&self->forgiven);
+    PyBuffer_Release(&self->histories);
+}
+
 static void core_dealloc(Core *self) {
     PyTypeObject *type = Py_TYPE(self);
     if (self->listed)
         cms_sketch_destroy(&self->sketch);
     else if (self->sketch.side_file)
         cms_side_file_close(self->sketch.side_file);
-    PyBuffer_Release(&self->memory);
+    release_memory(self);
     type->tp_free(self);
     Py_DECREF(type);
 }
@@ -69,7 +75,7 @@ static PyObject *core_close(Core *self, PyObject *Py_UNUSED(nothing)) {
     bool closed_here = cms_close(&self->sketch);
     PyEval_RestoreThread(released);
     if (closed_here)
-        PyBuffer_Release(&self->memory);
+        release_memory(self);
     Py_RETURN_NONE;
 }
 
@@ -110,7 +116,11 @@ static PyObject *core_recover(Core *self, PyObject *Py_UNUSED(nothing)) {
     Turn turn = {CMS_WRITE, NULL};
     if (!enter_for_long(self, &turn))
         return NULL;
+    /* A restart must not look like a change, or a limiter would void what it has forgiven. */
+    cms_control *control = cms_control_of(&sketch->block);
+    uint32_t generation = control->generation;
     cms_repair(&sketch->block);
+    control->generation = generation;
     leave(self, &turn);
     Py_RETURN_NONE;
 }
@@ -235,6 +245,9 @@ static PyMethodDef core_methods[] = {
     {"follows_wall_clock", METHOD(core_follows_wall_clock), METH_NOARGS, NULL},
     {"history", METHOD(core_history), METH_O, NULL},
     {"outlook", METHOD(core_outlook), METH_O, NULL},
+    {"spending", METHOD(core_spending), METH_O, NULL},
+    {"keep_for_limits", METHOD(core_keep_for_limits), METH_VARARGS, NULL},
+    {"forgive", METHOD(core_forgive), METH_FASTCALL, NULL},
     {"hit", METHOD(core_hit), METH_FASTCALL, NULL},
     {"add_to_slice", METHOD(core_add_to_slice), METH_FASTCALL, NULL},
     {"summarize", METHOD(core_summarize), METH_O, NULL},

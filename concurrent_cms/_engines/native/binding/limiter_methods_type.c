@@ -9,18 +9,18 @@ typedef struct {
     Core *refused;
     PyObject *limit_object;
     uint64_t limit;
-    _Atomic long calls_left; /* until the next check for crowding; a lost update does no harm */
+    bool strict;
     Callers callers;
 } LimiterMethods;
 
-static bool check_crowding(LimiterMethods *self) {
-    long left = atomic_load_explicit(&self->calls_left, memory_order_relaxed) - 1;
+static bool check_crowding(LimiterMethods *self, Core *core) {
+    long left = atomic_load_explicit(&core->hits_until_check, memory_order_relaxed) - 1;
     if (left < 0) {
         PyObject *interval = PyObject_CallMethod((PyObject *)self, "_check_crowding", NULL);
         left = interval ? PyLong_AsLong(interval) : -1;
         Py_XDECREF(interval);
     }
-    atomic_store_explicit(&self->calls_left, left, memory_order_relaxed);
+    atomic_store_explicit(&core->hits_until_check, left, memory_order_relaxed);
     return left >= 0 || !PyErr_Occurred();
 }
 
@@ -35,10 +35,10 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     if (!core)
         return PyObject_CallMethod((PyObject *)self, "_hit_in_python", values[1] ? "OO" : "(O)",
                                    values[0], values[1]);
-    cms_hit hit = {.cost = 1, .limit = self->limit};
+    cms_hit hit = {.cost = 1, .limit = self->limit, .strict = self->strict};
     cms_decision decision;
-    if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) || !check_crowding(self) ||
-        !judge(core, values[0], hit, &decision) ||
+    if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) ||
+        !check_crowding(self, core) || !judge(core, values[0], hit, &decision) ||
         (!decision.allowed && !add_one(self->refused, values[0])))
         return NULL;
     return as_decision(core, &decision, self->limit_object);
@@ -56,8 +56,9 @@ PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
     LimiterMethods *self;
     Core *admitted, *refused;
     unsigned long long limit;
-    if (!PyArg_ParseTuple(args, "O!O!O!K", state->limiter_methods_type, &self, state->core_type,
-                          &admitted, state->core_type, &refused, &limit))
+    int strict;
+    if (!PyArg_ParseTuple(args, "O!O!O!Kp", state->limiter_methods_type, &self, state->core_type,
+                          &admitted, state->core_type, &refused, &limit, &strict))
         return NULL;
     if (self->limit_object) /* other threads may be using the first engines */
         return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has already run");
@@ -66,6 +67,7 @@ PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
     if (!(self->limit_object = PyLong_FromUnsignedLongLong(limit)))
         return NULL;
     self->limit = limit;
+    self->strict = strict;
     self->refused = (Core *)Py_NewRef(refused);
     atomic_store(&self->admitted, (Core *)Py_NewRef(admitted));
     Py_RETURN_NONE;

@@ -1,6 +1,7 @@
 /* The steps that look at a key slice by slice, which rate limits are made of. */
 #include "subject.h"
 
+#include "../core/limits/forgiven.h"
 #include "../core/slices/window.h"
 
 static bool check_call(Core *self, Py_ssize_t given, Py_ssize_t wanted) {
@@ -44,6 +45,47 @@ PyObject *core_history(Core *self, PyObject *key) { return by_slice(self, key, c
 
 PyObject *core_outlook(Core *self, PyObject *key) { return by_slice(self, key, cms_outlook); }
 
+PyObject *core_spending(Core *self, PyObject *key) { return by_slice(self, key, cms_spending); }
+
+PyObject *core_keep_for_limits(Core *self, PyObject *args) {
+    cms_block *block = &self->sketch.block;
+    Py_buffer forgiven, histories;
+    if (!PyArg_ParseTuple(args, "w*w*", &forgiven, &histories))
+        return NULL;
+    if (block->forgiven || !cms_forgiven_fits(block, (size_t)forgiven.len) ||
+        ((uintptr_t)forgiven.buf | (uintptr_t)histories.buf) % CMS_CACHE_LINE) {
+        PyBuffer_Release(&forgiven);
+        PyBuffer_Release(&histories);
+        return PyErr_Format(PyExc_ValueError, "the memory does not fit the engine");
+    }
+    self->forgiven = forgiven;
+    self->histories = histories;
+    block->forgiven = forgiven.buf;
+    block->forgiven_size = (size_t)forgiven.len;
+    block->histories = histories.buf;
+    block->histories_size = (size_t)histories.len;
+    Py_RETURN_NONE;
+}
+
+PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs) {
+    const cms_block *block = &self->sketch.block;
+    uint64_t most;
+    Subject subject;
+    Turn turn = {CMS_WRITE, NULL};
+    if (!check_call(self, nargs, 2) || !as_count(self, args[1], "cost", &most) ||
+        !begin(self, args[0], &subject, &turn))
+        return NULL;
+    bool forgiven = block->forgiven && cms_forgive(block, &subject.location, most);
+    end(self, &subject, &turn);
+    return PyBool_FromLong(forgiven);
+}
+
+static uint64_t spent_in_newest(const cms_block *block, const cms_location *location) {
+    uint64_t history[CMS_MAX_SLICES + 1];
+    cms_spending(block, location, history);
+    return history[block->ring_length - 1];
+}
+
 PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     const cms_block *block = &self->sketch.block;
     uint64_t count, most = UINT64_MAX;
@@ -55,14 +97,12 @@ PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs)
     Turn turn = {CMS_WRITE, NULL};
     if ((tick == -1 && PyErr_Occurred()) || !begin(self, args[0], &subject, &turn))
         return NULL;
-    uint64_t estimate = block->rows.ops.estimate(
-        &block->rows, cms_table_of(cms_newest_slice(block)), &subject.location);
-    bool adding = (args[3] == Py_None || tick == newest_tick(block)) &&
-                  cms_saturating_sum(estimate, count) <= most;
+    uint64_t spent = cms_saturating_sum(spent_in_newest(block, &subject.location), count);
+    bool adding = (args[3] == Py_None || tick == newest_tick(block)) && spent <= most;
     if (adding && count)
-        estimate = cms_add_to_newest(block, &subject.location, &subject.encoded.key, count);
+        cms_add_to_newest(block, &subject.location, &subject.encoded.key, count);
     end(self, &subject, &turn);
-    return adding ? as_int(estimate) : Py_NewRef(Py_None);
+    return adding ? as_int(spent) : Py_NewRef(Py_None);
 }
 
 typedef struct {
@@ -81,9 +121,14 @@ static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision)
     Moment moment;
     if (!locate(self, key, &question.subject, &moment))
         return false;
-    question.hit = (cms_hit){hit.limit, hit.cost, moment.position, moment.lead};
+    question.hit = (cms_hit){hit.limit, hit.cost, moment.position, moment.lead, hit.strict};
     question.decision = decision;
     return read_counts(self, read_decision, &question);
+}
+
+/* Late enough that the kernel has seldom written the pages back before the rotation. */
+static bool is_last_second_of_slice(const Core *self, double position) {
+    return (1 - (position - (double)(int64_t)position)) * self->slice_seconds < 1;
 }
 
 bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
@@ -95,6 +140,8 @@ bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     hit.position = moment.position;
     hit.lead = moment.lead;
     *decision = cms_decide(&self->sketch.block, &subject.location, &subject.encoded.key, hit);
+    if (self->sketch.shared && is_last_second_of_slice(self, moment.position))
+        cms_window_ready_oldest(&self->sketch.block, &subject.location);
     end(self, &subject, &turn);
     return true;
 }
@@ -121,9 +168,9 @@ PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit)
 }
 
 PyObject *core_hit(Core *self, PyObject *const *args, Py_ssize_t nargs) {
-    cms_hit hit = {0};
+    cms_hit hit = {.strict = nargs == 5 && args[4] == Py_True};
     cms_decision decision;
-    if (!check_call(self, nargs, 4) || !as_count(self, args[1], "cost", &hit.cost) ||
+    if (!check_call(self, nargs, 5) || !as_count(self, args[1], "cost", &hit.cost) ||
         !as_count(self, args[2], "limit", &hit.limit) ||
         !(args[3] == Py_True ? judge(self, args[0], hit, &decision)
                              : peek(self, args[0], hit, &decision)))

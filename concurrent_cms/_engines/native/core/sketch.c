@@ -94,6 +94,8 @@ bool cms_renew_lock(cms_sketch *sketch) {
     cms_control *control = cms_control_of(&sketch->block);
     if (!sketch->side_file)
         return cms_robust_init(&control->mutex);
+    if (control->slot_lock.owner) /* it may have died in the middle of any change */
+        cms_memo_forget(&sketch->block);
     cms_slot_lock_release(&control->slot_lock);
     return true;
 }

@@ -31,7 +31,7 @@ typedef struct {
     uint32_t old_hints[5];    /* which a released process may have left about a step */
     uint32_t ticks_since;     /* the step */
     uint32_t has_own_clock;   /* so that a reader knows whether ticks are wall-clock time */
-    uint32_t generation;      /* of the memo */
+    uint32_t generation;      /* rises with each rotation, and any other change to a closed slice */
     uint64_t moves;           /* how often the counts have been moved out: see `cms_move` */
 } cms_control;
 
@@ -66,6 +66,8 @@ struct cms_block {
     } top;
     const cms_part *parts[CMS_MAX_PARTS];
     size_t part_count;
+    uint8_t *forgiven, *histories; /* what a limiter keeps beside its own block, or NULL */
+    size_t forgiven_size, histories_size;
 };
 
 /* Works out every size and offset. False if the shape is out of range or cannot be addressed. */

@@ -72,6 +72,16 @@ uint64_t cms_window_delay(const cms_block *block, double until) {
     return step == 1 || may_be_the_return(step, due) ? step + grace(block) + 2 : 0;
 }
 
+void cms_window_ready_oldest(const cms_block *block, const cms_location *location) {
+    const cms_rows *rows = &block->rows;
+    cms_slice *oldest = cms_slice_aged(block, block->ring_length - 1);
+    for (size_t row = 0; oldest->used && row < rows->depth; row++) {
+        volatile uint8_t *byte = cms_table_of(oldest) + row * rows->row_size +
+                                 location->columns[row] * rows->ops.counter_size;
+        *byte = *byte;
+    }
+}
+
 void cms_window_start_at(const cms_block *block, uint64_t tick) {
     if (cms_has_window(block))
         rotate(block, 0, tick);

@@ -20,6 +20,10 @@ void cms_window_follow(const cms_block *block, uint64_t tick);
 /* The slices to add to a wait that ends at this position, if it could pass for a clock's return. */
 uint64_t cms_window_delay(const cms_block *block, double until);
 
+/* Writes a key's counters in the oldest slice again, as they are. On a disk, the first write to a
+ * page faults; this way many calls pay for a page each, and not the next rotation for all. */
+void cms_window_ready_oldest(const cms_block *block, const cms_location *location);
+
 /* These two are for a new block. */
 void cms_window_start_at(const cms_block *block, uint64_t tick);
 void cms_window_copy_timeline(const cms_block *into, const cms_block *from);

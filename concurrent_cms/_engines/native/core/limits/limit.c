@@ -1,6 +1,8 @@
 #include "limit.h"
 
-#include "window.h"
+#include "../slices/window.h"
+#include "forgiven.h"
+#include "histories.h"
 
 #include <math.h>
 
@@ -10,11 +12,12 @@ typedef struct {
     uint64_t newer; /* the sum of all but the oldest */
     double progress, lead, position;
     const cms_block *block;
+    bool strict;
 } Usage;
 
 CMS_INLINE uint64_t spent(const Usage *usage, uint64_t cost) {
-    if (usage->history[0] == 0)
-        return usage->newer;
+    if (usage->history[0] == 0 || usage->strict)
+        return cms_saturating_sum(usage->newer, usage->history[0]);
     double progress = usage->progress < 0 ? 0 : usage->progress > 1 ? 1 : usage->progress;
     double share = (double)usage->history[0] * (1 - progress);
     uint64_t whole = share < 0x1p64 ? (uint64_t)share : UINT64_MAX;
@@ -31,19 +34,25 @@ CMS_INLINE double slices_until(const Usage *usage, uint64_t most_spent, uint64_t
     for (; rotations > 0 && usage->history[rotations] <= room; rotations--)
         room -= usage->history[rotations];
     uint64_t oldest = usage->history[rotations], fits = cms_saturating_sum(room, cost ? cost : 1);
-    double inside = fits < oldest ? (double)fits / (double)oldest : 1;
+    double inside = usage->strict ? 0 : fits < oldest ? (double)fits / (double)oldest : 1;
     double wait = (double)rotations + (1 - inside) - usage->progress + usage->lead;
     wait = wait > 0 ? wait : 0;
     return wait + (double)cms_window_delay(usage->block, usage->position + wait);
 }
 
+void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history) {
+    cms_history(block, location, history);
+    cms_forgiven_subtract(block, location->digest, history);
+}
+
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
                         cms_hit hit) {
     uint64_t history[CMS_MAX_SLICES + 1];
-    cms_history(block, location, history);
+    (key ? cms_recall_history : cms_history)(block, location, history);
+    cms_forgiven_subtract(block, location->digest, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
-    Usage usage = {history,  block->ring_length, 0,    hit.position - newest,
-                   hit.lead, hit.position,       block};
+    Usage usage = {history,  block->ring_length, 0,     hit.position - newest,
+                   hit.lead, hit.position,       block, hit.strict};
     for (size_t slice = 1; slice < usage.length; slice++)
         usage.newer = cms_saturating_sum(usage.newer, history[slice]);
 

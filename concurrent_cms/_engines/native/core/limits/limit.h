@@ -2,12 +2,13 @@
 #ifndef CMS_LIMIT_H
 #define CMS_LIMIT_H
 
-#include "counts.h"
+#include "../slices/counts.h"
 
 typedef struct {
     uint64_t limit, cost;
     double position; /* the time in slices, which includes `lead` */
     double lead;
+    bool strict;
 } cms_hit;
 
 typedef struct {
@@ -19,6 +20,9 @@ typedef struct {
 CMS_INLINE double cms_tolerance(double position) {
     return __builtin_fabs(position) * 0x1p-47 + 0x1p-36;
 }
+
+/* A key's estimate in each slice, oldest first, less what it has been forgiven. */
+void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history);
 
 /* With a `key`, an allowed hit is counted. */
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,

@@ -1,0 +1,147 @@
+#include "forgiven.h"
+
+#include "../slices/tables.h"
+
+enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS };
+
+typedef struct {
+    uint64_t digest;
+    uint64_t value; /* the amount, above the slice's position in the ring; 0 if vacant */
+} Entry;
+
+typedef struct {
+    uint8_t signature[16];
+    uint32_t generation, position; /* the block's, when the entries were last brought up to date */
+    uint32_t count;
+    _Alignas(CMS_CACHE_LINE) Entry entries[];
+} Table;
+
+/* docs/format.md gives these. */
+CMS_ASSERT_SIZE(Entry, 16);
+CMS_ASSERT_SIZE(Table, 64);
+CMS_ASSERT_FIELD(Table, generation, 16, 4);
+CMS_ASSERT_FIELD(Table, position, 20, 4);
+CMS_ASSERT_FIELD(Table, count, 24, 4);
+
+static Table *table_of(const cms_block *block) { return (Table *)block->forgiven; }
+
+static size_t length_of(const cms_block *block) {
+    return (block->forgiven_size - sizeof(Table)) / sizeof(Entry);
+}
+
+bool cms_forgiven_fits(const cms_block *block, size_t size) {
+    return block->has_memo && block->ring_length <= MOST_POSITIONS &&
+           size >= sizeof(Table) + 8 * sizeof(Entry) && size / sizeof(Entry) <= UINT32_MAX;
+}
+
+/* From a key's home to the next vacancy. A damaged table may have none. */
+#define FOR_RUN(block, digest)                                                                     \
+    for (size_t length = length_of(block), left = length,                                          \
+                at = cms_column(digest, 1, (uint32_t)length);                                      \
+         left--; at = at + 1 < length ? at + 1 : 0)
+
+static size_t distance(const cms_block *block, size_t from, size_t to) {
+    return (to + block->ring_length - from % block->ring_length) % block->ring_length;
+}
+
+/* The whole ring's length if anything but rotations has happened. */
+static size_t rotations_unseen(const cms_block *block) {
+    const Table *table = table_of(block);
+    size_t moved = distance(block, table->position, cms_newest_position(block));
+    return cms_control_of(block)->generation - table->generation == moved ? moved
+                                                                          : block->ring_length;
+}
+
+/* The ring's length or more if its slice is gone. */
+static size_t age_of(const cms_block *block, uint64_t value) {
+    return distance(block, value % MOST_POSITIONS, table_of(block)->position) +
+           rotations_unseen(block);
+}
+
+void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history) {
+    if (!block->forgiven || !table_of(block)->count)
+        return;
+    FOR_RUN (block, digest) {
+        Entry entry = table_of(block)->entries[at];
+        if (!entry.value)
+            return;
+        size_t age = entry.digest == digest ? age_of(block, entry.value) : block->ring_length;
+        if (age >= block->ring_length)
+            continue;
+        uint64_t *spent = history + block->ring_length - 1 - age;
+        uint64_t amount = entry.value >> POSITION_BITS;
+        if (*spent < block->rows.ops.max_count) /* or else further hits could not raise it */
+            *spent -= amount < *spent ? amount : *spent;
+    }
+}
+
+/* The key's entry for a slice, or else the vacancy for one. */
+static Entry *find(const cms_block *block, uint64_t digest, size_t position) {
+    FOR_RUN (block, digest) {
+        Entry *entry = table_of(block)->entries + at;
+        if (!entry->value || (entry->digest == digest && entry->value % MOST_POSITIONS == position))
+            return entry;
+    }
+    return NULL;
+}
+
+static void put(const cms_block *block, uint64_t digest, size_t position, uint64_t amount) {
+    Entry *entry = find(block, digest, position);
+    if (!entry)
+        return;
+    table_of(block)->count += !entry->value;
+    *entry = (Entry){digest, (entry->value | position) + (amount << POSITION_BITS)};
+}
+
+/* Starting from a vacancy, each entry that stays is put back no further on than it was. */
+static void drop_expired(const cms_block *block) {
+    Table *table = table_of(block);
+    size_t length = length_of(block), at = 0;
+    while (at < length && table->entries[at].value)
+        at++;
+    table->count = 0;
+    if (at == length || rotations_unseen(block) == block->ring_length) {
+        cms_zero((uint8_t *)table->entries, length * sizeof(Entry));
+        return;
+    }
+    for (size_t left = length; left--; at = at + 1 < length ? at + 1 : 0) {
+        Entry entry = table->entries[at];
+        if (!entry.value)
+            continue;
+        table->entries[at] = (Entry){0};
+        if (age_of(block, entry.value) < block->ring_length)
+            put(block, entry.digest, entry.value % MOST_POSITIONS, entry.value >> POSITION_BITS);
+    }
+}
+
+static void bring_up_to_date(const cms_block *block) {
+    Table *table = table_of(block);
+    if (!rotations_unseen(block))
+        return;
+    drop_expired(block);
+    table->position = (uint32_t)cms_newest_position(block);
+    table->generation = cms_control_of(block)->generation;
+}
+
+bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most) {
+    uint64_t history[MOST_POSITIONS], amounts[MOST_POSITIONS];
+    size_t ring = block->ring_length, oldest = cms_newest_position(block) + 1, vacancies = 0;
+    bring_up_to_date(block);
+    cms_history(block, location, history);
+    cms_forgiven_subtract(block, location->digest, history);
+    for (size_t number = ring; number-- > 0; most -= amounts[number]) {
+        if (!(amounts[number] = history[number] < most ? history[number] : most))
+            continue;
+        const Entry *entry = find(block, location->digest, (oldest + number) % ring);
+        if (!entry || history[number] == block->rows.ops.max_count)
+            return false;
+        vacancies += !entry->value;
+    }
+    /* An eighth stays vacant, to keep the runs short. */
+    if (vacancies && (uint64_t)table_of(block)->count + vacancies > length_of(block) / 8 * 7)
+        return false;
+    for (size_t number = 0; number < ring; number++)
+        if (amounts[number])
+            put(block, location->digest, (oldest + number) % ring, amounts[number]);
+    return true;
+}

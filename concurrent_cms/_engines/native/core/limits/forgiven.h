@@ -1,0 +1,28 @@
+/* What a limiter has forgiven each key in each slice. The caller holds the block's lock.
+ *
+ * Keys share counters, so a refund may not lower any. It goes into this exact table instead, and
+ * the rule reads a key's estimate less what it finds here. The key's own hits still raise that in
+ * full, and no other key is touched. The table is probed linearly from the key's digest, so one run
+ * of entries holds all its slices.
+ *
+ * Nothing that changes the block knows of the table, least of all a worker of an earlier release.
+ * So the table watches the block. A rotation moves the ring's position and raises the generation
+ * by one each; whatever lowers a count, and the repair after a kill, raises the generation alone.
+ * If the two have moved in step, only the entries of expired slices are dropped. Otherwise all are,
+ * which is also why no store here needs an order.
+ */
+#ifndef CMS_FORGIVEN_H
+#define CMS_FORGIVEN_H
+
+#include "../slices/block.h"
+
+/* False if the block has no generation to watch, or the size is not that of a table. */
+bool cms_forgiven_fits(const cms_block *block, size_t size);
+
+/* Takes from a key's estimate in each slice, oldest first, what it has been forgiven. */
+void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history);
+
+/* Forgives up to `most`, from the newest slice back. False, with none forgiven, if it cannot. */
+bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most);
+
+#endif
