@@ -12,7 +12,7 @@ logger = logging.getLogger("concurrent_cms")
 
 _MOST_CROWDED, _SUSPICIOUS = 0.01, 0.003
 # A request pays for each check, so a close look is spread over many.
-_PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 32, 8192, 8
+_PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 16, 8192, 8
 
 
 class _WarningEachPeriod:

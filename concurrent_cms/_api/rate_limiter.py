@@ -187,7 +187,7 @@ class RateLimiter(_Base):
 
     def _noting_refusal(self, key: object, decision: Decision) -> Decision:
         if not decision.allowed:
-            self._cms_counts.refused.add(key)
+            self._cms_counts.refused.increment(key)
         return decision
 
     def peek(self, key: object, cost: int = 1) -> Decision:

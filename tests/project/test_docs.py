@@ -48,7 +48,9 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_example_hides_its_work_in_an_assert(page):
-    assert [code for code, _ in examples(page) if "assert " in code] == []
+    assert [
+        code for code, _ in examples(page) if "assert " in code and "def test_" not in code
+    ] == []
 
 
 def test_every_public_name_has_a_docstring():

@@ -1,48 +1,122 @@
 """Runs each recipe as it stands, with what a user's project would put around it."""
 
 import re
+import sys
 import textwrap
 
 import pytest
 
 from stress.loopback import redis_server
 
-from ..support import ROOT, run_python
+from ..support import ROOT, run
 
 RECIPES = dict(
     re.findall(r"(?ms)^## ([^\n]*).*?^```python\n(.*?)^```", (ROOT / "docs/recipes.md").read_text())
 )
-BEFORE = {
-    "Django": """
+DJANGO = """
+        import django
         from django.conf import settings
-        settings.configure(ROOT_URLCONF=__name__, ALLOWED_HOSTS=["localhost"])
+        settings.configure(
+            ROOT_URLCONF=__name__,
+            ALLOWED_HOSTS=["localhost", "testserver"],
+            SECRET_KEY="test",
+            INSTALLED_APPS=["django.contrib.contenttypes", "django.contrib.auth"],
+            SESSION_ENGINE="django.contrib.sessions.backends.signed_cookies",
+            MIDDLEWARE=[
+                "django.contrib.sessions.middleware.SessionMiddleware",
+                "django.contrib.auth.middleware.AuthenticationMiddleware",
+            ],
+        )
+        django.setup()
         urlpatterns = []
-    """
-}
+"""
+BEFORE = dict.fromkeys(
+    ["Django", "Django REST framework, with plans", "Counting by tenant"], DJANGO
+)
 BROWSER = """
         import asyncio, httpx
         browser = httpx.AsyncClient(transport=httpx.ASGITransport(api), base_url="http://localhost")
-        get = lambda path: asyncio.run(browser.get(path))
+        get = lambda path, **headers: asyncio.run(browser.get(path, headers=headers))
 """
 AFTER = {
     "Flask": """
         def refusals(path, times):
             return [app.test_client().get(path).status_code for _ in range(times)].count(429)
-        assert [refusals("/login", 7), refusals("/", 96), refusals("/health", 3)] == [2, 1, 0]
+        assert [refusals("/search", 7), refusals("/", 96), refusals("/health", 3)] == [2, 1, 0]
+        headers = app.test_client().get("/", headers={"Origin": "https://example.com"}).headers
+        assert headers["Access-Control-Allow-Origin"] and headers["Retry-After"]
     """,
     "Flask-Limiter": """
-        statuses = [app.test_client().post("/login").status_code for _ in range(11)]
-        assert (statuses[:5], 429 in statuses) == ([200] * 5, True)
+        def log_in(password):
+            return app.test_client().post("/login", data={"password": password}).status_code
+        statuses = [*map(log_in, (["no"] * 4 + ["open sesame"]) * 2 + ["no"] * 11)]
+        assert (statuses[:15], 429 in statuses) == (([401] * 4 + [200]) * 2 + [401] * 5, True)
+    """,
+    "FastAPI": f"""{BROWSER}
+        *served, refused = (get("/", Origin="https://example.com") for _ in range(101))
+        assert ({{r.status_code for r in served}}, refused.status_code) == ({{404}}, 429)
+        assert refused.json()["detail"] == f"Try again in {{refused.headers['Retry-After']}} s"
+        assert refused.headers["Access-Control-Allow-Origin"]
+    """,
+    "One route of FastAPI, for each user": f"""{BROWSER}
+        found = [get("/export", **{{"X-User": user}}) for user in "aaaab"]
+        assert [r.status_code for r in found] == [200, 200, 200, 429, 200]
+        assert [r.headers["X-RateLimit-Remaining"] for r in found] == list("21002")
     """,
     "Django": """
+        from django.test import Client
+        settings.MIDDLEWARE.append("__main__.rate_limit")
+        *served, refused = (Client().get("/") for _ in range(101))
+        assert ({r.status_code for r in served}, refused.status_code) == ({404}, 429)
+        assert served[0]["X-RateLimit-Remaining"] == "99" and refused["Retry-After"]
+    """,
+    "Django REST framework, with plans": """
+        from types import SimpleNamespace
+        from rest_framework import response, test, views
+
+        class View(views.APIView):
+            throttle_classes = [PlanThrottle]
+            get = lambda self, request: response.Response()
+
+        def served(plan):
+            request = test.APIRequestFactory().get("/")
+            if plan:
+                user = SimpleNamespace(pk=1, plan=plan, is_authenticated=True)
+                test.force_authenticate(request, user)
+            found = [View.as_view()(request) for _ in range(610)]
+            assert found[-1]["Retry-After"]
+            return sum(one.status_code == 200 for one in found)
+
+        assert [served("free"), served("pro"), served(None)] == [60, 540, 60]
+    """,
+    "A login throttle": """
+        found = [log_in("ann", password) for password in (["no"] * 4 + ["open sesame"]) + ["no"] * 6]
+        assert found[4:] == ["welcome"] + ["wrong password"] * 5 + ["too many attempts"]
+    """,
+    "A ban": """
+        assert sum(admit("eve") for _ in range(120)) == 100
+        requests.clear("eve")
+        assert (admit("eve"), admit("ann"), bans.clear("eve"), admit("eve")) == (False, *[True] * 3)
+    """,
+    "Calls to another service, from threads": """
+        assert len(results) == 80 and 0 < quota.admitted.total_count <= 50
+    """,
+    "Calls to another service, from asyncio": """
+        assert sum(costs) == 15_600 and tokens.peek("model", 0).remaining < 10_000
+    """,
+    "Testing your application": """
+        if __name__ == "__main__":
+            assert pytest.main([__file__]) == pytest.main([__file__]) == 0
+    """,
+    "Counting by tenant": """
         from werkzeug.test import Client
         Client(application).get("/", headers={"X-Tenant": "acme"})
         assert CountMinSketch.attach("tenants").top() == [("acme", 1)]
     """,
-    "FastAPI": f"""{BROWSER}
-        *served, refused = (get("/") for _ in range(101))
-        assert ({{r.status_code for r in served}}, refused.status_code) == ({{404}}, 429)
-        assert "Try again in" in refused.json()["detail"] and refused.headers["Retry-After"]
+    "A data set too large for one process": """
+        if __name__ == "__main__":
+            assert on_a_pool == on_dask and on_dask.total_count == 100_000
+            assert on_dask.top(2) == [("word-1", 50000), ("word-2", 16667)]
     """,
     "Prometheus": f"""{BROWSER}
         assert 'paths_top{{key="/metrics",type="str"}} 1.0' in get("/metrics").text
@@ -67,5 +141,6 @@ def test_the_recipe_works(name, port, tmp_path, monkeypatch):
     monkeypatch.setenv("SKETCH_SEED", str(3**70))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     parts = BEFORE.get(name, ""), RECIPES[name], AFTER[name]
+    (tmp_path / "recipe.py").write_text("\n".join(map(textwrap.dedent, parts)))
     with redis_server(port, tmp_path):
-        run_python("\n".join(map(textwrap.dedent, parts)), cwd=tmp_path)
+        run(sys.executable, "recipe.py", cwd=tmp_path)

@@ -47,6 +47,7 @@ PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyOb
 PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_count_and_total(Core *self, PyObject *key);
 bool add_one(Core *self, PyObject *key);
+bool increment_by_one(Core *self, PyObject *key);
 bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count);
 
 /* window_steps.c */

@@ -105,6 +105,11 @@ CMS_OUT_OF_LINE bool increment_in_full(Core *self, PyObject *const *args, Py_ssi
     return done;
 }
 
+bool increment_by_one(Core *self, PyObject *key) {
+    return is_ascii(key) ? increment(self, ascii_key(key), 1)
+                         : increment_in_full(self, &key, 1, NULL);
+}
+
 PyObject *core_increment(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
     if (nargs == 1 && !names && is_ascii(args[0]) ? increment(self, ascii_key(args[0]), 1)
                                                   : increment_in_full(self, args, nargs, names))

@@ -39,7 +39,7 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     cms_decision decision;
     if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) ||
         !check_crowding(self, core) || !judge(core, values[0], hit, &decision) ||
-        (!decision.allowed && !add_one(self->refused, values[0])))
+        (!decision.allowed && !increment_by_one(self->refused, values[0])))
         return NULL;
     return as_decision(core, &decision, self->limit_object);
 }

@@ -41,7 +41,9 @@ bool cms_forgiven_fits(const cms_block *block, size_t size) {
          left--; at = at + 1 < length ? at + 1 : 0)
 
 static size_t distance(const cms_block *block, size_t from, size_t to) {
-    return (to + block->ring_length - from % block->ring_length) % block->ring_length;
+    from = cms_min(from, block->ring_length - 1); /* these are stored, and may be anything */
+    to = cms_min(to, block->ring_length - 1);
+    return to >= from ? to - from : to + block->ring_length - from;
 }
 
 /* The whole ring's length if anything but rotations has happened. */
@@ -56,6 +58,12 @@ static size_t rotations_unseen(const cms_block *block) {
 static size_t age_of(const cms_block *block, uint64_t value) {
     return distance(block, value % MOST_POSITIONS, table_of(block)->position) +
            rotations_unseen(block);
+}
+
+void cms_forgiven_prefetch(const cms_block *block, uint64_t digest) {
+    if (block->forgiven && table_of(block)->count)
+        __builtin_prefetch(table_of(block)->entries +
+                           cms_column(digest, 1, (uint32_t)length_of(block)));
 }
 
 void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history) {

@@ -19,6 +19,8 @@
 /* False if the block has no generation to watch, or the size is not that of a table. */
 bool cms_forgiven_fits(const cms_block *block, size_t size);
 
+void cms_forgiven_prefetch(const cms_block *block, uint64_t digest);
+
 /* Takes from a key's estimate in each slice, oldest first, what it has been forgiven. */
 void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history);
 

@@ -19,10 +19,11 @@ void cms_recall_history(const cms_block *block, const cms_location *location, ui
     }
     Note *note = (Note *)block->histories + cms_column(location->digest, 1, (uint32_t)length);
     Note fresh = {location->digest, cms_control_of(block)->generation, {0}};
+    __builtin_prefetch(note); /* so that its miss overlaps those of the counters */
+    history[closed] = rows->ops.estimate(rows, cms_table_of(cms_newest_slice(block)), location);
     if (note->digest == fresh.digest && note->generation == fresh.generation) {
         for (size_t number = 0; number < closed; number++)
             history[number] = note->estimates[number];
-        history[closed] = rows->ops.estimate(rows, cms_table_of(cms_newest_slice(block)), location);
         return;
     }
     cms_history(block, location, history);

@@ -48,7 +48,9 @@ void cms_spending(const cms_block *block, const cms_location *location, uint64_t
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
                         cms_hit hit) {
     uint64_t history[CMS_MAX_SLICES + 1];
+    cms_forgiven_prefetch(block, location->digest);
     (key ? cms_recall_history : cms_history)(block, location, history);
+    uint64_t closed = cms_sum_of(history, block->ring_length - 1);
     cms_forgiven_subtract(block, location->digest, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
     Usage usage = {history,  block->ring_length, 0,     hit.position - newest,
@@ -62,7 +64,7 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
         history[usage.length - 1] += hit.cost;
         usage.newer += hit.cost;
         if (key && hit.cost)
-            cms_add_to_newest(block, location, key, hit.cost);
+            cms_add_knowing(block, location, key, hit.cost, cms_has_sum(block) ? NULL : &closed);
     } else {
         decision.retry_after =
             hit.cost > hit.limit ? INFINITY : slices_until(&usage, hit.limit - hit.cost, hit.cost);

@@ -7,19 +7,27 @@
 #include "tables.h"
 #include "top.h"
 
-/* Returns the key's new estimate in the newest slice. `count` is above 0. */
-CMS_INLINE uint64_t cms_add_to_newest(const cms_block *block, const cms_location *location,
-                                      const cms_key *key, uint64_t count) {
+/* Returns the key's new estimate in the newest slice. `count` is above 0. A caller that knows its
+ * estimate in the closed slices may give that, and otherwise NULL. */
+CMS_INLINE uint64_t cms_add_knowing(const cms_block *block, const cms_location *location,
+                                    const cms_key *key, uint64_t count, const uint64_t *closed) {
     const cms_rows *rows = &block->rows;
     cms_slice *slice = cms_newest_slice(block);
     cms_raise_total(slice, count);
     cms_note_distinct(block, slice, location->digest);
     uint64_t in_slice = (block->conservative ? rows->ops.add_conservative : rows->ops.add)(
         rows, cms_table_of(slice), location, count);
-    if (block->keep && (in_slice > slice->floor ||
-                        (cms_has_window(block) && cms_leads_window(block, location, in_slice))))
+    if (block->keep &&
+        (in_slice > slice->floor ||
+         (closed ? cms_saturating_sum(*closed, in_slice) > slice->window_floor
+                 : cms_has_window(block) && cms_leads_window(block, location, in_slice))))
         cms_top_admit(block, slice, location, key);
     return in_slice;
+}
+
+CMS_INLINE uint64_t cms_add_to_newest(const cms_block *block, const cms_location *location,
+                                      const cms_key *key, uint64_t count) {
+    return cms_add_knowing(block, location, key, count, NULL);
 }
 
 /* Returns the key's new estimate. */
