@@ -1,12 +1,14 @@
-"""Coverage-guided fuzzing of the readers of saved bytes, shared files and refunds, with Atheris.
+"""Coverage-guided fuzzing of the readers of saved bytes, shared files, refunds and logs.
 
-The extension is built anew with coverage counters, AddressSanitizer and UBSan. This needs clang.
+It uses Atheris. The extension is built anew with coverage counters, AddressSanitizer and UBSan,
+which needs clang.
 """
 
 import argparse
 import contextlib
 import importlib.util
 import itertools
+import logging
 import os
 import shutil
 import struct
@@ -62,6 +64,10 @@ def _fuzz(target: str, version: int, libfuzzer_arguments: list[str]) -> None:
     with atheris.instrument_imports(include=["concurrent_cms"]):
         import concurrent_cms as cms
 
+        from . import fuzz_tally
+
+    logging.disable()
+
     def clock() -> float:
         return 1_000_015.0
 
@@ -112,7 +118,7 @@ def _fuzz(target: str, version: int, libfuzzer_arguments: list[str]) -> None:
                 limiter.refund(key), limiter.charge(key, 3), limiter.clear(key)
                 moment[0] += 6
 
-    targets = {"saved": saved, "shared": shared, "forgiven": forgiven}
+    targets = {"saved": saved, "shared": shared, "forgiven": forgiven, "tally": fuzz_tally.check}
     atheris.Setup(["fuzz", *libfuzzer_arguments], targets[target])
     atheris.Fuzz()
 
@@ -120,6 +126,10 @@ def _fuzz(target: str, version: int, libfuzzer_arguments: list[str]) -> None:
 def _write_seeds(target: str, version: int, corpus: Path) -> None:
     from concurrent_cms import CountMinSketch
 
+    if target == "tally":
+        from . import fuzz_tally
+
+        return fuzz_tally.write_seeds(corpus)
     if target == "forgiven":
         shutil.copy(*_GOLDEN_LIMITER.rglob("*.forgiven"), corpus)
         return
@@ -151,7 +161,7 @@ def _write_seeds(target: str, version: int, corpus: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("target", choices=["saved", "shared", "forgiven"])
+    parser.add_argument("target", choices=["saved", "shared", "forgiven", "tally"])
     parser.add_argument("--version", type=int, choices=[1, 2], default=2, help="of the format")
     parser.add_argument("--seconds", type=int, default=120)
     options = parser.parse_args()

@@ -1,5 +1,6 @@
 """What the integrations and the command may ask of a sketch beyond its public methods."""
 
+import secrets
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ from .._engines.protocol import Engine, WindowSteps
 from .._engines.protocol import now as now
 from .._model.options import Clock, Options, Path
 from .._model.snapshot import Snapshot, Summary
-from .count_min_sketch import CountMinSketch
+from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .opening import open_sketch, unopened
 from .sketch import Sketch
 
@@ -100,6 +101,15 @@ def seconds_until_below(steps: WindowSteps, key: object, limit: int) -> float:
 def drain_into(sketch: Sketch, blank: Sketch) -> None:
     """`drain`, into an empty copy that the caller already has, so that no exception can lose it."""
     sketch._cms_engine.copy_to(blank._cms_engine, True)
+
+
+def field_sums(field: int) -> Any:
+    """An exact counter of one field of many lines, in C. None without the extension."""
+    if not HAS_EXTENSION:
+        return None
+    from .._engines.native._core import FieldSums
+
+    return FieldSums(field, secrets.randbits(64))
 
 
 def peek(path: Path) -> tuple[Snapshot, float | None]:

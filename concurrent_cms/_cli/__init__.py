@@ -3,15 +3,16 @@
 import argparse
 import io
 import os
+import re
 import sys
 from collections.abc import Callable, Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from .._model.errors import SketchError
 from .._model.options import MAX_TOP
 from .._model.text import printable
-from . import commands, lines, pickers, values
+from . import commands, formats, lines, values
 
 _NAME = "concurrent-cms"
 
@@ -59,22 +60,46 @@ def _add_tally_arguments(tally: argparse.ArgumentParser) -> None:
         metavar="INPUT",
         help="a text file, which may be compressed, or - for standard input (the default)",
     )
-    tally.set_defaults(pick=pickers.whole_line)
     key = tally.add_mutually_exclusive_group()
+    fields: dict[str, Any] = {
+        "dest": "keys",
+        "type": values.fields,
+        "action": "extend",
+        "default": [],
+    }
     key.add_argument(
         "--field",
-        dest="pick",
-        type=values.field,
-        metavar="N",
-        help="count each line's Nth field, from 1; white space divides them",
+        metavar="A,B",
+        help="count these fields: names, or numbers from 1, or from the end if negative",
+        **fields,
     )
     key.add_argument(
         "--match",
-        dest="pick",
-        type=values.match,
+        dest="patterns",
+        type=values.pattern,
+        action="append",
+        default=[],
         metavar="REGEX",
         help="count the groups of each line's first match, or else all of that match",
     )
+    tally.add_argument(
+        "--where",
+        type=values.condition,
+        action="append",
+        default=[],
+        metavar="FIELD=TEXT",
+        help="count only these records; also FIELD!=TEXT, FIELD~REGEX and FIELD!~REGEX",
+    )
+    tally.add_argument(
+        "--sum", type=values.field, metavar="FIELD", help="add this whole number in place of 1"
+    )
+    tally.add_argument("--format", choices=formats.FORMATS, help="where the input does not show it")
+    tally.add_argument(
+        "--header", action="store_true", help="with numbered fields, do not count the first row"
+    )
+    # Scripts may use these abbreviations, which the options above would make ambiguous.
+    tally.add_argument("--f", help=argparse.SUPPRESS, **fields)
+    tally.add_argument("--h", "--he", action="help", help=argparse.SUPPRESS)
     tally.add_argument("--json", action="store_true", help="print JSON")
     _add_view_arguments(tally, values.whole_number(0, MAX_TOP))
     tally.add_argument(
@@ -108,7 +133,9 @@ def _add_view_arguments(command: argparse.ArgumentParser, how_many: Callable[[st
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(
+        _with_negatives_joined(sys.argv[1:] if arguments is None else arguments)
+    )
     try:
         options.run(options)
         sys.stdout.flush()
@@ -122,6 +149,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print(f"{_NAME}: {printable(_explained(error))}", file=sys.stderr)
         return 1
     return 0
+
+
+def _with_negatives_joined(arguments: Sequence[str]) -> list[str]:
+    """`argparse` would take the -2,-1 after --field for an option."""
+    joined: list[str] = []
+    for argument in arguments:
+        if joined[-1:] in (["--field"], ["--where"]) and re.match(r"-\d", argument):
+            joined[-1] += f"={argument}"
+        else:
+            joined.append(argument)
+    return joined
 
 
 def _explained(error: Exception) -> str:

@@ -103,7 +103,7 @@ def count(options: Namespace) -> None:
     for argument in options.keys:
         try:
             key = ast.literal_eval(argument) if options.literal else os.fsencode(argument)
-            counts.append((as_text(key), sketch.count(key)))
+            counts.append(views.Entry(as_text(key), sketch.count(key)))
         except (ValueError, TypeError, SyntaxError, RecursionError):
             raise SketchError(
                 f"{argument!r} is not a literal key, such as 42, 'text', b'\\xff' or ('a', 1)"

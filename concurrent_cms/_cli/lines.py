@@ -21,14 +21,16 @@ from .._storage.header import SAVED_MAGIC, SHARED_MAGIC
 STANDARD_INPUT = "-"
 LONGEST_LINE = 2**20  # bytes of UTF-8, without the line's end
 
-_PIECE_SIZE = 2**17  # its lines and keys stay in the processor's cache
+_PIECE_SIZE = 2**18  # it stays in the processor's cache
 _HEAD_SIZE = 10
+_LINE_END = re.compile(rb"\r\n?|\n")
 
 # Each is known by how the data starts, and the first that matches wins.
 _COMPRESSIONS = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
     rb"\xfd7zXZ\0": "lzma",
+    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": "compression.zstd",
 }
 _WIDE_ENCODINGS = {
     rb"\xff\xfe\0\0": "utf-32-le",
@@ -38,7 +40,6 @@ _WIDE_ENCODINGS = {
 }
 _NOT_TEXT = {
     rb"PK\x03\x04": "a zip archive, so pipe it in from `unzip -p`",
-    rb"\x28\xb5\x2f\xfd": "compressed with zstd, so pipe it in from `zstdcat`",
     re.escape(SAVED_MAGIC) + b"|" + re.escape(SHARED_MAGIC): "a sketch, which `top` reads",
 }
 
@@ -47,28 +48,43 @@ Wait = Callable[[int], None]  # until a descriptor can be read; a view is drawn 
 
 
 class Block(NamedTuple):
-    lines: list[bytes]  # none is blank, and each ends in a newline
-    too_long: int  # how many more were left out
+    """Whole lines, still where they were read."""
+
+    spans: list[tuple[bytes, int, int]]  # of a text, from and to
+    too_long: bytes = b""  # the start of a line that a blank one stands in for
+
+    @property
+    def size(self) -> int:
+        return sum(stop - start for _, start, stop in self.spans)
+
+    def lines(self) -> list[str]:
+        """Without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
+        data = b"".join(memoryview(text)[start:stop] for text, start, stop in self.spans)
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        text = data.decode("utf-8", "surrogateescape")
+        if not text.isascii():  # files that were joined have a byte-order mark at each seam
+            text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
+        return text.split("\n")[:-1]
+
+
+def name_of(path: str) -> str:
+    return "standard input" if path == STANDARD_INPUT else repr(path)
 
 
 class Reader:
     def __init__(self, paths: list[str]) -> None:
-        self._paths, self._bytes_read = paths, 0
+        self.bytes_read = 0
         files = [_look_at(path) for path in paths]
         is_known = all(stat.S_ISREG(file.st_mode) for file in files)
         self._size = sum(file.st_size for file in files) if is_known else 0
 
     def share_read(self) -> float | None:
         """None if that cannot be known, as for a pipe."""
-        return min(1, self._bytes_read / self._size) if self._size else None
+        return min(1, self.bytes_read / self._size) if self._size else None
 
-    def blocks(self, wait: Wait) -> Iterator[Block]:
-        for path in self._paths:
-            try:
-                yield from blocks_of(self._pieces(path, wait))
-            except SketchError as error:
-                name = "standard input" if path == STANDARD_INPUT else repr(path)
-                raise SketchError(f"{name} {error}") from None
+    def blocks(self, path: str, wait: Wait) -> Iterator[Block]:
+        return blocks_of(self._pieces(path, wait))
 
     def _pieces(self, path: str, wait: Wait) -> Pieces:
         is_named = path != STANDARD_INPUT
@@ -77,7 +93,7 @@ class Reader:
                 wait(file.fileno())
                 if not (piece := os.read(file.fileno(), _PIECE_SIZE)):
                     return
-                self._bytes_read += len(piece)
+                self.bytes_read += len(piece)
                 yield piece
 
 
@@ -135,14 +151,18 @@ def _decompressed(pieces: Pieces, module_name: str) -> Pieces:
     try:
         module = importlib.import_module(module_name)
     except ImportError:
-        raise SketchError(f"needs the {module_name} module, which this Python lacks") from None
+        raise SketchError(
+            f"needs the {module_name} module, which this Python lacks"
+            + ", so pipe it in from `zstdcat`" * module_name.endswith("zstd")
+        ) from None
+    own_error: Any = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
     try:
         with module.open(io.BufferedReader(_AsFile(pieces), _PIECE_SIZE)) as file:
             while piece := file.read1(_PIECE_SIZE):
                 yield piece
     except EOFError:
         raise SketchError("is a compressed file that was cut short") from None
-    except (OSError, zlib.error, getattr(module, "LZMAError", zlib.error)) as error:
+    except (OSError, zlib.error, own_error) as error:
         if getattr(error, "errno", None):
             raise  # from the system, and not about the data
         raise SketchError(f"is a damaged compressed file: {error}") from None
@@ -157,22 +177,24 @@ def _as_utf8(pieces: Pieces, encoding: str) -> Pieces:
 
 
 def _whole_lines(pieces: Pieces) -> Iterator[Block]:
-    unfinished = b""
-    for piece in itertools.chain(pieces, [b"\n"]):
-        # CRLF leaves a blank line this way, which is then dropped like any other.
-        first, newline, rest = piece.replace(b"\r", b"\n").partition(b"\n")
+    unfinished, was_in_crlf = b"", False
+    for piece in filter(None, pieces):
+        start, was_in_crlf = int(was_in_crlf and piece[0] == ord("\n")), piece.endswith(b"\r")
+        end = _LINE_END.search(piece, start)
         # A piece is shorter than the limit, so only its first line can pass that. Such a line is
         # kept just long enough to tell, even when a byte-order mark has come off it.
-        unfinished += first[: LONGEST_LINE + len(codecs.BOM_UTF8) + 1 - len(unfinished)]
-        if newline:
-            first = unfinished.removeprefix(codecs.BOM_UTF8)
-            too_long = len(first) > LONGEST_LINE
-            middle, _, unfinished = rest.rpartition(b"\n")
-            yield Block(_split(b"" if too_long else first, middle), too_long)
+        room = LONGEST_LINE + len(codecs.BOM_UTF8) + 1 - len(unfinished)
+        unfinished += piece[start : min(end.start() if end else len(piece), start + room)]
+        if end:
+            last_lf = piece.rfind(b"\n")
+            stop = max(last_lf, piece.rfind(b"\r", last_lf + 1)) + 1
+            yield _block(unfinished, (piece, end.end(), stop))
+            unfinished = piece[stop:]
+    if unfinished:
+        yield _block(unfinished)
 
 
-def _split(first: bytes, middle: bytes) -> list[bytes]:
-    text = b"\n".join([first, middle, b""])
-    if not text.isascii():  # files that were joined have a byte-order mark at each seam
-        text = text.replace(b"\n" + codecs.BOM_UTF8, b"\n")
-    return list(itertools.filterfalse(bytes.isspace, io.BytesIO(text)))
+def _block(first: bytes, *rest: tuple[bytes, int, int]) -> Block:
+    if len(bare := first.removeprefix(codecs.BOM_UTF8)) > LONGEST_LINE:
+        return Block([(b"\n", 0, 1), *rest], too_long=bare[:80])
+    return Block([(first + b"\n", 0, len(first) + 1), *rest])

@@ -6,7 +6,8 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 
 from .._model.checks import as_seconds
-from . import lines, pickers
+from . import lines
+from .query import Condition, Field
 
 _LEAST_MEMORY, _MOST_MEMORY = 2**10, 2**40
 
@@ -43,14 +44,33 @@ def size(text: str) -> int:
     return int(nbytes)
 
 
-def field(text: str) -> pickers.Picker:
-    return pickers.field(whole_number(1, lines.LONGEST_LINE)(text))
+def field(text: str) -> Field:
+    if not re.fullmatch(r"[-+]?\d*", text := text.strip()):
+        return text
+    if not (re.fullmatch(r"[-+]?\d{1,9}", text) and 1 <= abs(int(text)) <= lines.LONGEST_LINE):
+        raise ArgumentTypeError(
+            f"it must be a name, or a number from 1 to {lines.LONGEST_LINE:,} or its negative, "
+            f"not {text!r}"
+        )
+    return int(text)
 
 
-def match(text: str) -> pickers.Picker:
+def fields(text: str) -> list[Field]:
+    return list(map(field, text.split(",")))
+
+
+def condition(text: str) -> Condition:
+    if not (found := re.fullmatch(r"(.+?)(=|!=|!?~)(.*)", text, re.DOTALL)):
+        raise ArgumentTypeError(f"it must be FIELD=TEXT, FIELD!=TEXT or FIELD~REGEX, not {text!r}")
+    name, operator, operand = found.groups()
+    matches = pattern(operand).search if "~" in operator else operand.strip().__eq__
+    return Condition(field(name), (lambda it: not matches(it)) if "!" in operator else matches)
+
+
+def pattern(text: str) -> re.Pattern[str]:
     try:
         # Python only warns of grep's `[[:digit:]]`, and would then match something else.
         with warnings.catch_warnings(action="error"):
-            return pickers.match(re.compile(text))
+            return re.compile(text)
     except (re.error, Warning, ValueError, OverflowError, RecursionError) as error:
         raise ArgumentTypeError(f"{text!r} is not a Python regular expression: {error}") from None

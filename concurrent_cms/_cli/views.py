@@ -10,9 +10,17 @@ from .._api.count_min_sketch import CountMinSketch
 from .._model.text import KeyText, as_text
 from . import cells, terminal
 
-Counts = list[tuple[KeyText, int]]
+
+class Entry(NamedTuple):
+    key: KeyText
+    number: int
+    columns: tuple[str, ...] = ()  # to show in the key's place
+
+
+Counts = list[Entry]
 
 _BAR_WIDTH = 24  # where there is no terminal to fit
+_WIDEST_COLUMN = 60
 _EIGHTHS = "▏▎▍▌▋▊▉█"
 
 
@@ -24,23 +32,30 @@ class Standing(NamedTuple):
     distinct: int | None
     error_bound: float
     window: float | None
+    is_exact: bool
 
     @classmethod
-    def of(cls, sketch: CountMinSketch, most_keys: int) -> Self:
+    def of(cls, sketch: CountMinSketch, most_keys: int, *, in_columns: bool = False) -> Self:
         summary = internal.summary_of(sketch, most_keys)
         return cls(
-            [(as_text(key), estimate) for key, estimate in summary.top()],
+            [Entry(as_text(key), n, _columns(key) * in_columns) for key, n in summary.top()],
             summary.total,
-            summary.distinct_count() if sketch.distinct else None,
+            min(summary.distinct_count(), summary.total) if sketch.distinct else None,
             sketch.epsilon * summary.total,
             sketch.window,
+            is_exact=not summary.total,
         )
 
     def facts(self, what: str) -> list[str]:
         span = f" in the last {self.window:g} s" if self.window else ""
-        distinct = [] if self.distinct is None else [f"about {self.distinct:,} distinct"]
-        bound = f"each count may be {int(self.error_bound):,} too high"
-        return [f"{self.total:,} {what}{span}", *distinct, bound]
+        about = "" if self.is_exact else "about "
+        distinct = [] if self.distinct is None else [f"{about}{self.distinct:,} distinct"]
+        bound = f"each count may be {max(int(self.error_bound), 1):,} too high"
+        return [
+            f"{self.total:,} {what}{span}",
+            *distinct,
+            "the counts are exact" if self.is_exact else bound,
+        ]
 
 
 class Panel(NamedTuple):
@@ -48,14 +63,38 @@ class Panel(NamedTuple):
     counts: Counts
 
 
+def _columns(key: object) -> tuple[str, ...]:
+    return tuple(as_text(item).text for item in key) if isinstance(key, tuple) else ()
+
+
 def records(counts: Counts) -> list[dict[str, object]]:
-    return [{"key": key.text, "type": key.type, "count": n} for key, n in counts]
+    return [
+        {"key": key.text, "type": key.type, "count": n, **({"fields": columns} if columns else {})}
+        for key, n, columns in counts
+    ]
+
+
+def _labelled(counts: Counts) -> list[tuple[str, int]]:
+    """A column is as wide as its widest cell, but one very long cell moves only its own row."""
+    rows = [columns or (key.text,) for key, _, columns in counts]
+    widths = [
+        max((width for width in map(cells.width, column) if width <= _WIDEST_COLUMN), default=0)
+        for column in zip(*(row[:-1] for row in rows if len(row) > 1), strict=True)
+    ]
+
+    def padded(cell: str, width: int) -> str:
+        return cell + " " * max(width - cells.width(cell), 0) + "  "
+
+    return [
+        ("".join(map(padded, row[:-1], widths)) + row[-1], entry.number)
+        for row, entry in zip(rows, counts, strict=True)
+    ]
 
 
 def print_list(counts: Counts) -> None:
-    width = max((len(str(n)) for _, n in counts), default=0)
-    for key, n in counts:
-        print(f"{n:>{width}}  {key.text}")
+    width = max((len(str(entry.number)) for entry in counts), default=0)
+    for label, n in _labelled(counts):
+        print(f"{n:>{width}}  {label}")
 
 
 def show(panels: Sequence[Panel]) -> None:
@@ -87,12 +126,12 @@ def _wrapped(facts: list[str], columns: int) -> list[str]:
 
 
 def _bars(counts: Counts, width: int, encoding: str) -> list[str]:
-    most, steps = max((n for _, n in counts), default=1), _steps(encoding)
+    most, steps = max((entry.number for entry in counts), default=1), _steps(encoding)
     lines = []
-    for key, n in counts:
+    for label, n in _labelled(counts):
         whole, part = divmod(max(1, n * width * len(steps) // most), len(steps))
         bar = steps[-1] * whole + (steps[part - 1] if part else "")
-        lines.append(f"{n:>{len(f'{most:,}')},}  {bar:<{width}}  {key.text}")
+        lines.append(f"{n:>{len(f'{most:,}')},}  {bar:<{width}}  {label}")
     return lines
 
 

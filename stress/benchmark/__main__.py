@@ -15,7 +15,7 @@ _WITH_THE_GIL = """
     threads.parallel_batches threads.latency processes.processes web.middleware
     limiters.rate_limits limiters.storages limiters.flood limiters.capacity limiters.rotations
     limiters.fleet_limits upkeep.upkeep release.release
-    command.tally command.tally_memory columns.columns accuracy.accuracy
+    command.tally command.tally_tables command.tally_memory columns.columns accuracy.accuracy
     top_keys.top_keys upkeep.long_windows
 """
 _WITHOUT = """

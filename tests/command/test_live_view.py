@@ -25,7 +25,7 @@ def terminal():
 
 
 def panel(counts, facts=("9 events",)):
-    return views.Panel(list(facts), [(as_text(key), n) for key, n in counts.items()])
+    return views.Panel(list(facts), [views.Entry(as_text(key), n) for key, n in counts.items()])
 
 
 def test_a_narrow_view():
@@ -136,7 +136,7 @@ def test_a_window_empties_while_the_pipe_is_silent():
 
 def test_off_a_terminal_views_follow_one_another(path):
     CountMinSketch(shared=path, top=5).add("x" * 300, 2)
-    view = f"2 events; each count may be 0 too high\n\n2  {'█' * 24}  {'x' * 300}\n\n"
+    view = f"2 events; each count may be 1 too high\n\n2  {'█' * 24}  {'x' * 300}\n\n"
     with started("top", path, *WATCH) as top:
         assert b"".join(top.stdout.readline() for _ in range(8)).decode() == view * 2
         top.send_signal(signal.SIGINT)
@@ -152,6 +152,6 @@ def test_progress_shows_on_a_terminal_and_is_erased(path, capsys, monkeypatch, i
     assert main(["tally", str(path)]) == 0
     out, error = capsys.readouterr()
     statuses = [text.partition("\x1b[K")[2].partition("\x1b")[0] for text in error.split("\r")[1:]]
-    expected = [f"{25 * n}%, {2**14 * n:,} lines read" for n in (1, 2, 3, 4)]
+    expected = ["50%, 0.3 MB read", "100%, 0.5 MB read"]
     assert statuses == ([*expected, ""] if is_terminal else [])
     assert out.startswith("65536  1234567\n")

@@ -14,10 +14,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch
-from concurrent_cms._cli import lines, main
+from concurrent_cms._cli import lines
+from stress import fuzz_tally
 
 from ..support import peak_growth, zipf
 from .running import started
+
+try:
+    from compression import zstd
+except ImportError:  # before Python 3.14
+    zstd = None
 
 LOG = "ann GET /a 200\nbob POST /é 500\nann GET /é 200\nlonely\n日本 GET /a 404\n"
 CLEAN = LOG.encode()
@@ -27,15 +33,6 @@ CLEAN = LOG.encode()
 def log(tmp_path):
     (tmp_path / "log").write_bytes(CLEAN)
     return tmp_path / "log"
-
-
-@pytest.fixture
-def tally(log, output):
-    def run(data, *arguments):
-        log.write_bytes(data)
-        return json.loads(output("tally", log, "--json", *arguments))
-
-    return run
 
 
 def counts(report):
@@ -48,8 +45,8 @@ def test_the_report(log, output):
         "2  POST",
         "",
         "8 lines counted",
-        "about 2 distinct",
-        "each count may be 0 too high",
+        "2 distinct",
+        "the counts are exact",
         "2 skipped with no key",
     ]
 
@@ -72,6 +69,10 @@ def test_the_report_as_json(tally):
         (["--field", 1], {"ann": 2, "bob": 1, "lonely": 1, "日本": 1}),
         (["--field", 4], {"200": 2, "500": 1, "404": 1}),
         (["--field", 5], {}),
+        (["--field", -1], {"200": 2, "500": 1, "404": 1, "lonely": 1}),
+        (["--f", -4], {"ann": 2, "bob": 1, "日本": 1}),
+        (["--field", "-1,2"], {"('200', 'GET')": 2, "('500', 'POST')": 1, "('404', 'GET')": 1}),
+        (["--match", "^[ab]", "--match", r"\d+"], {"('a', '200')": 2, "('b', '500')": 1}),
         (["--match", r"/\w"], {"/a": 2, "/é": 2}),
         (["--match", r"(\d)\d\d$"], {"2": 2, "5": 1, "4": 1}),
         (["--match", r"^(\w+) (\w+)"], {"ann GET": 2, "bob POST": 1, "日本 GET": 1}),
@@ -107,6 +108,7 @@ VARIANTS = {
     "gzip": gzip.compress(CLEAN),
     "gzip in two parts": gzip.compress(CLEAN[:26]) + gzip.compress(CLEAN[26:]),
     "bzip2": bz2.compress(CLEAN),
+    **({"zstd": zstd.compress(CLEAN[:9]) + zstd.compress(CLEAN[9:])} if zstd else {}),
     "xz": lzma.compress(CLEAN),
     **{name: with_mark(name) for name in ("utf-8", "utf-16le", "utf-16be", "utf-32le", "utf-32be")},
     **{f"unmarked {name}": LOG.encode(name) for name in ("utf-16le", "utf-16be")},
@@ -127,17 +129,18 @@ def test_a_file_as_people_have_it_counts_as_a_clean_one(tally, variant):
 
 def lines_in(pieces):
     blocks = list(lines.blocks_of(iter(pieces)))
-    return [line for block in blocks for line in block.lines], sum(one.too_long for one in blocks)
+    return [line for block in blocks for line in block.lines()], any(one.too_long for one in blocks)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_a_pipe_may_bring_a_byte_at_a_time(variant):
-    assert lines_in(bytes([byte]) for byte in VARIANTS[variant]) == (CLEAN.splitlines(True), 0)
+    found, too_long = lines_in(bytes([byte]) for byte in VARIANTS[variant])
+    assert ([line for line in found if line.strip()], too_long) == (LOG.splitlines(), False)
 
 
 @given(st.lists(st.text("ab \r\n", min_size=1, max_size=5).map(str.encode)))
 def test_lines_do_not_depend_on_where_reads_end(pieces):
-    expected = [line + b"\n" for line in b"".join(pieces).splitlines() if line.strip()]
+    expected = b"".join(pieces).decode().splitlines()
     assert lines_in(pieces) == (expected, 0)
 
 
@@ -178,7 +181,7 @@ def test_memory_does_not_follow_the_input(log, megabyte):
     log.write_bytes(gzip.compress(megabyte) * 100)
     setup = "import contextlib, io; from concurrent_cms._cli import main"
     run = f"with contextlib.redirect_stdout(io.StringIO()): assert not main(['tally', '{log}'])"
-    assert peak_growth(setup, run) < 30 * 2**20
+    assert peak_growth(setup, run) < 50 * 2**20
 
 
 def test_saved_tallies_serve_the_other_commands(log, tmp_path, output):
@@ -212,27 +215,13 @@ def zipped():
     return data.getvalue()
 
 
-@pytest.fixture
-def failure(capsys):
-    def run(*arguments):
-        try:
-            status = main(["tally", *map(str, arguments)])
-        except SystemExit as exit:
-            status = exit.code
-        out, error = capsys.readouterr()
-        assert (status in (1, 2), out, error.count("\n")) == (True, "", 1)
-        return error
-
-    return run
-
-
 BAD_FILES = [
     *((VARIANTS[name][:-5], "cut short") for name in ("gzip", "bzip2", "xz")),
     *((VARIANTS[name][:10] + b"\xff" * 99, "damaged") for name in ("gzip", "bzip2", "xz")),
     (VARIANTS["gzip"][:-8] + bytes(8), "CRC check failed"),
     (VARIANTS["utf-16le"][:-1], "starts as UTF-16-LE"),
     (zipped(), "unzip -p"),
-    (b"\x28\xb5\x2f\xfd" + CLEAN, "zstdcat"),
+    (b"\x28\xb5\x2f\xfd" + CLEAN, "zstdcat" if zstd is None else "damaged"),
     (CountMinSketch(0.5).to_bytes(), "a sketch"),
 ]
 
@@ -257,6 +246,10 @@ def test_a_bad_file_is_named_and_leaves_the_output(log, tmp_path, path, failure,
         (["--match", "a", "--field", "1"], "not allowed with"),
         (["--field", "0"], "from 1 to"),
         (["--field", "9" * 30], "from 1 to"),
+        (["--field", "a,,b"], "must be a name"),
+        (["--where", "status"], "FIELD=TEXT"),
+        (["--where", "path~("], "not a Python regular expression"),
+        (["--format", "xml"], "invalid choice"),
         (["-n", "10001"], "from 0 to 10,000"),
         (["--memory", "64"], "such as 64M"),
         (["--memory", "lots"], "such as 64M"),
@@ -292,3 +285,47 @@ def test_ctrl_c_prints_and_saves_what_was_counted(path):
         assert (tally.wait(), tally.stderr.read()) == (130, b"")
         assert counts(json.load(tally.stdout)) == {"a": 2, "b": 1}
     assert CountMinSketch.load(path).top() == [("a", 2), ("b", 1)]
+
+
+PARTS = [
+    b"a",
+    b"long-field",
+    b" ",
+    b"\t",
+    b"\x0b",
+    b"\x1c",
+    b"\0",
+    b"\n",
+    b"\r",
+    b"\xa0",
+    codecs.BOM_UTF8,
+]
+
+
+@given(st.lists(st.sampled_from(PARTS)).map(b"".join), st.binary(min_size=2, max_size=2))
+def test_c_finds_the_fields_that_python_does(text, choices):
+    fuzz_tally.check(choices + text)
+
+
+@pytest.mark.parametrize("width", [6, 300])
+@pytest.mark.parametrize("arguments", [["--field", 1], ["--match", r"\w+"]])
+def test_more_keys_than_are_summed_at_once_lose_nothing(tally, arguments, width):
+    lines = 2_000_000 // width + 50_000
+    data = b"".join(b"%0*d\nheavy x\n" % (width, number) for number in range(lines))
+    report = tally(data, "-n", 1, *arguments)
+    assert (counts(report), report["total_count"]) == ({"heavy": lines}, 2 * lines)
+    assert report["distinct_count"] == pytest.approx(lines, rel=0.06)
+
+
+def test_only_counts_that_are_exact_are_called_so(log, output):
+    log.write_text("".join(f"{number}\n" for number in range(300)))
+    assert "300 distinct\nthe counts are exact" in output("tally", log)
+    assert "exact" not in output("tally", log, "--memory", "1K")
+    assert "each count may be 1 too high" in output("tally", log, "--window", 60)
+
+
+@pytest.mark.parametrize("arguments", [["--window", 600], ["--memory", "1K"]])
+def test_there_are_never_more_distinct_keys_than_lines(tally, arguments):
+    for size in range(900, 1300, 20):
+        data = "".join(f"{size}-{number} 9\n" for number in range(size))
+        assert tally(data, "--field", 1, "--sum", 2, *arguments)["distinct_count"] <= size

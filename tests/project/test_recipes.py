@@ -90,7 +90,7 @@ AFTER = {
         assert [served("free"), served("pro"), served(None)] == [60, 540, 60]
     """,
     "A login throttle": """
-        found = [log_in("ann", password) for password in (["no"] * 4 + ["open sesame"]) + ["no"] * 6]
+        found = [log_in("ann", password) for password in ["no"] * 4 + ["open sesame"] + ["no"] * 6]
         assert found[4:] == ["welcome"] + ["wrong password"] * 5 + ["too many attempts"]
     """,
     "A ban": """

@@ -15,7 +15,7 @@ from stress import builds
 from stress.loopback import redis_server
 from stress.support import Clock, free_port, wait_until
 
-from ..support import run_python, zipf
+from ..support import ROOT, run, run_python, zipf
 from . import signatures
 
 pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(240)]
@@ -175,3 +175,14 @@ def test_a_released_worker_runs_beside_refunds_and_is_only_stricter(release, pat
     assert limiter.hit("key").remaining == 8
     in_release(f"limiter.admitted.{lowering}()")
     assert limiter.hit("key").remaining == int(in_release("limiter.peek('key', 0).remaining"))
+
+
+@pytest.mark.parametrize("arguments", ["", "--field 2", "--f 3 -n 40", "--match /p/(.)(.?)"])
+def test_a_released_command_line_gives_the_same_list(release, path, arguments):
+    if not (release / "concurrent_cms/_cli/tallying.py").exists():
+        pytest.skip("this release has no tally")
+    keys = zipf(60_000, 3000)
+    path.write_text("".join(f" a,b {key}\t{key[:4]} x\r\n" for key in keys))
+    command = sys.executable, "-m", "concurrent_cms", "tally", path, *arguments.split()
+    ours, theirs = (run(*command, cwd=cwd).stdout.partition("\n\n")[0] for cwd in (ROOT, release))
+    assert ours == theirs

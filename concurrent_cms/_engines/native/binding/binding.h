@@ -36,7 +36,7 @@ typedef struct {
 } Core;
 
 extern PyModuleDef core_module;
-extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec;
+extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec, field_sums_spec;
 
 #define METHOD(function) ((PyCFunction)(void (*)(void))(function))
 

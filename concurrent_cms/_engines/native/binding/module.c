@@ -65,7 +65,7 @@ static bool find_decision(ModuleState *state) {
 
 static int module_exec(PyObject *module) {
     ModuleState *state = PyModule_GetState(module);
-    PyTypeObject *batch_type = NULL;
+    PyTypeObject *batch_type = NULL, *field_sums_type = NULL;
     bool ready =
         import_from("concurrent_cms._model.keys", "encode", &state->encode) &&
         import_from("concurrent_cms._model.checks", "as_count", &state->as_count) &&
@@ -76,9 +76,11 @@ static int module_exec(PyObject *module) {
         add_type(module, &limiter_methods_spec, &state->limiter_methods_type) &&
         add_type(module, &core_spec, &state->core_type) &&
         add_type(module, &batch_spec, &batch_type) &&
+        add_type(module, &field_sums_spec, &field_sums_type) &&
         PyModule_AddIntConstant(module, "HAS_ROBUST_MUTEX", cms_robust_init(&(cms_robust){{0}})) ==
             0;
     Py_XDECREF(batch_type);
+    Py_XDECREF(field_sums_type);
     return ready ? 0 : -1;
 }
 

@@ -1,0 +1,75 @@
+"""What `tally` has been asked to count, and how a field's name finds its column."""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+from .._model.checks import shown
+from .._model.errors import SketchError
+
+Field = int | str  # a number from 1, or from the end if negative; or a name
+
+_MOST_LISTED = 60
+
+
+class Condition(NamedTuple):
+    field: Field
+    holds: Callable[[str], object]
+
+
+class Query(NamedTuple):
+    keys: list[Field]
+    patterns: list[re.Pattern[str]]  # with neither, the key is the whole line
+    conditions: list[Condition]
+    sum: Field | None
+    format: str | None
+    has_header: bool
+
+    @property
+    def fields(self) -> list[Field]:
+        """All that is read of each record, in this order."""
+        last = [] if self.sum is None else [self.sum]
+        return [*self.keys, *(condition.field for condition in self.conditions), *last]
+
+    @property
+    def names(self) -> list[str]:
+        return [field for field in self.fields if isinstance(field, str)]
+
+
+def folded(name: str) -> str:
+    """The same however a name is cased, spaced or composed."""
+    return _folded(name) if len(name) < 200 else name
+
+
+@functools.lru_cache(maxsize=4096)
+def _folded(name: str) -> str:
+    return re.sub(r"[\s_-]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
+
+
+def has_names(header: Iterable[str], names: Iterable[str]) -> bool:
+    return set(map(folded, header)).issuperset(map(folded, names))
+
+
+def index_of(field: Field, header: Sequence[str] = ()) -> int:
+    if isinstance(field, int):
+        return field - 1 if field > 0 else field + len(header) * (-field <= len(header))
+    spellings: list[Callable[[str], str]] = [str.strip, lambda it: it.strip().casefold(), folded]
+    for spell in spellings:  # the closest first
+        found = [at for at, name in enumerate(header) if spell(name) == spell(field)]
+        if len(found) > 1:
+            raise SketchError(
+                f"has {field!r} as both field {found[0] + 1} and field {found[1] + 1}; "
+                "give one of those numbers, with --header"
+            )
+        if found:
+            return found[0]
+    raise unknown_name(field, header)
+
+
+def unknown_name(name: str, found: Iterable[str]) -> SketchError:
+    names = [one.strip() for one in found if one.strip()]
+    listed = [one if len(one) < 50 else shown(one) for one in names[:_MOST_LISTED]]
+    more = ", and more" * (len(names) > _MOST_LISTED)
+    return SketchError(f"has no field {name!r}; the names found are {', '.join(listed)}{more}")

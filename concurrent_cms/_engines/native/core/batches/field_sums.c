@@ -1,0 +1,108 @@
+#include "field_sums.h"
+
+enum { SLOTS = 1 << CMS_SUM_SLOT_BITS, WORDS = 1 << CMS_SUM_WORD_BITS, HEAD_WORDS = 2 };
+
+CMS_INLINE bool is_space(uint8_t byte) { return byte == ' ' || (byte >= '\t' && byte <= '\r'); }
+
+CMS_INLINE const uint8_t *after_spaces(const uint8_t *at, const uint8_t *end) {
+    while (at < end && is_space(*at))
+        at++;
+    return at;
+}
+
+/* Eight bytes at a time, up to the first that is a space or a control character. */
+CMS_INLINE const uint8_t *after_field(const uint8_t *at, const uint8_t *end) {
+    const uint64_t ones = UINT64_MAX / 0xff;
+    while (end - at >= 8) {
+        uint64_t word = cms_load(at, 8), low = (word - ones * (' ' + 1)) & ~word & ones << 7;
+        at += low ? __builtin_ctzll(low) / 8 : 8;
+        if (low)
+            break;
+    }
+    while (at < end && !is_space(*at))
+        at++;
+    return at;
+}
+
+/* Empty if there is none. `first` is the line's first byte that is not a space. */
+CMS_INLINE cms_bytes field_of(const uint8_t *first, const uint8_t *end, long field) {
+    const uint8_t *start = first, *stop = first;
+    for (; field > 0 && start < end; field--)
+        stop = after_field(start = after_spaces(stop, end), end);
+    if (field < 0)
+        start = end;
+    for (; field < 0; field++) {
+        for (stop = start; stop > first && is_space(stop[-1]);)
+            stop--;
+        for (start = stop; start > first && !is_space(start[-1]);)
+            start--;
+        if (start == stop)
+            break;
+    }
+    return (cms_bytes){start, (size_t)(stop - start)};
+}
+
+static size_t words_for(size_t size) { return HEAD_WORDS + (size + 3) / 4; }
+
+/* False if there is no room. */
+CMS_INLINE bool count_key(cms_field_sums *sums, cms_bytes key) {
+    uint64_t digest = cms_siphash(sums->seed, key.data, key.size);
+    uint32_t tag = (uint32_t)(digest >> 32) / WORDS * WORDS, *slot;
+    for (size_t at = digest % SLOTS; *(slot = sums->slots + at); at = (at + 1) % SLOTS) {
+        uint32_t *record = sums->words + *slot % WORDS - 1;
+        if ((*slot ^ tag) < WORDS && record[1] == key.size &&
+            memcmp(record + HEAD_WORDS, key.data, key.size) == 0)
+            return record[0] < UINT32_MAX && ++record[0];
+    }
+    if (sums->keys == SLOTS / 2 || words_for(key.size) >= WORDS - sums->used)
+        return false;
+    uint32_t *record = sums->words + sums->used;
+    record[0] = 1;
+    record[1] = (uint32_t)key.size;
+    memcpy(record + HEAD_WORDS, key.data, key.size);
+    *slot = tag | (uint32_t)(sums->used + 1);
+    sums->used += words_for(key.size);
+    sums->keys++;
+    return true;
+}
+
+CMS_INLINE const uint8_t *next_of(uint8_t byte, const uint8_t *at, const uint8_t *end) {
+    const uint8_t *found = memchr(at, byte, (size_t)(end - at));
+    return found ? found : end;
+}
+
+size_t cms_field_sums_feed(cms_field_sums *sums, const uint8_t *text, size_t size) {
+    const uint8_t *end = text + size, *lf = next_of('\n', text, end),
+                  *cr = next_of('\r', text, end);
+    for (size_t at = 0; at < size;) {
+        const uint8_t *line = text + at;
+        lf = lf < line ? next_of('\n', line, end) : lf;
+        cr = cr < line ? next_of('\r', line, end) : cr;
+        const uint8_t *stop = lf < cr ? lf : cr;
+        if (*line == 0xef && stop - line >= 3 && line[1] == 0xbb && line[2] == 0xbf)
+            line += 3; /* files that were joined have a byte-order mark at each seam */
+        const uint8_t *first = after_spaces(line, stop);
+        if (first < stop) {
+            cms_bytes key = sums->field ? field_of(first, stop, sums->field)
+                                        : (cms_bytes){line, (size_t)(stop - line)};
+            if (key.size && !count_key(sums, key))
+                return at;
+            sums->without_key += !key.size;
+        }
+        at = (size_t)(stop - text) + 1;
+    }
+    return size;
+}
+
+uint32_t cms_field_sums_take(cms_field_sums *sums, cms_bytes *key) {
+    if (sums->taken == sums->used) {
+        if (sums->used)
+            memset(sums->slots, 0, sizeof sums->slots);
+        sums->keys = sums->used = sums->taken = 0;
+        return 0;
+    }
+    const uint32_t *record = sums->words + sums->taken;
+    *key = (cms_bytes){(const uint8_t *)(record + HEAD_WORDS), record[1]};
+    sums->taken += words_for(record[1]);
+    return record[0];
+}
