@@ -46,9 +46,18 @@ def check(data: bytes) -> None:
     hints.hint_for(query, kind, found)
     if found and not is_blank(found[0]):
         with contextlib.suppress(SketchError):
-            reader = formats.choose(query, kind, found, True, Names(query))
-            assert reader is not None
-            assert len(reader.read(found, is_last=True)) == len(found)
+            values = _read(query, kind, found, len(found))
+            assert len(values) == len(found)
+            assert len(found) > 999 or values == _read(query, kind, found, size % 3 + 1)
+
+
+def _read(query: Query, kind: str | None, found: list[str], at_a_time: int) -> list[object]:
+    """The pace decides which lines take a reader's short cut."""
+    reader, values = formats.choose(query, kind, found, True, Names(query)), list[object]()
+    assert reader is not None
+    for end in range(at_a_time, len(found) + at_a_time, at_a_time):
+        values += reader.read(found[len(values) : end], is_last=end >= len(found))
+    return values
 
 
 def check_fields_in_c(blocks: list[lines.Block], found: list[str], field: int) -> None:
@@ -69,6 +78,10 @@ def check_fields_in_c(blocks: list[lines.Block], found: list[str], field: int) -
 def _check_rows(found: list[str]) -> None:
     """Where the standard reader finds no fault, its rows are ours."""
     ours = tables.rows_of(found, ";", is_last=True)
+    for line in found:
+        if column := internal.plain_column([line], ";", 1, 3):
+            (row,) = csv.reader([line], delimiter=";", skipinitialspace=True, strict=True)
+            assert (column, len(row) <= 3) == (row[1:2] or [""], True)
     whole = io.StringIO("".join(f"{line}\n" for line in found), newline="\n")
     with contextlib.suppress(csv.Error):
         theirs = list(csv.reader(whole, delimiter=";", skipinitialspace=True, strict=True))

@@ -4,7 +4,7 @@ import secrets
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._engines.protocol import Engine, WindowSteps
 from .._engines.protocol import now as now
@@ -13,6 +13,9 @@ from .._model.snapshot import Snapshot, Summary
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .opening import open_sketch, unopened
 from .sketch import Sketch
+
+if TYPE_CHECKING or HAS_EXTENSION:
+    from .._engines.native import _core
 
 Steps = Engine
 
@@ -105,11 +108,12 @@ def drain_into(sketch: Sketch, blank: Sketch) -> None:
 
 def field_sums(field: int) -> Any:
     """An exact counter of one field of many lines, in C. None without the extension."""
-    if not HAS_EXTENSION:
-        return None
-    from .._engines.native._core import FieldSums
+    return _core.FieldSums(field, secrets.randbits(64)) if HAS_EXTENSION else None
 
-    return FieldSums(field, secrets.randbits(64))
+
+def plain_column(lines: list[str], separator: str, index: int, width: int) -> list[str] | None:
+    """A short cut to a field of each CSV row. None if there is none for these lines."""
+    return _core.plain_column(tuple(lines), separator, index, width) if HAS_EXTENSION else None
 
 
 def peek(path: Path) -> tuple[Snapshot, float | None]:

@@ -60,9 +60,8 @@ class Block(NamedTuple):
     def lines(self) -> list[str]:
         """Without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
         data = b"".join(memoryview(text)[start:stop] for text, start, stop in self.spans)
-        if b"\r" in data:
-            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         text = data.decode("utf-8", "surrogateescape")
+        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
         if not text.isascii():  # files that were joined have a byte-order mark at each seam
             text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
         return text.split("\n")[:-1]

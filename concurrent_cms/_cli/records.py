@@ -17,7 +17,7 @@ from .totals import KEYS_AT_A_TIME, Totals
 
 # Repeats are summed before they reach the sketch, in about 40 MB.
 _MOST_FIELDS_HELD, _MOST_CHARACTERS_HELD = 200_000, 2**25
-_WHOLE_NUMBER = re.compile(r"\+?(\d{1,30})(?:\.0+)?")
+_WHOLE_NUMBER = re.compile(r"\+?(\d{1,30})(?:\.00?)?")  # 4.000 may be four thousand
 
 
 class Records:

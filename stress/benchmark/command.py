@@ -1,5 +1,6 @@
 """`concurrent-cms tally` on an access log, and on tables, beside the usual tools."""
 
+import compileall
 import contextlib
 import csv
 import json
@@ -14,6 +15,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from ..builds import ROOT
 from ..streams import zipf
 from .timing import ratio, table
 
@@ -64,6 +66,7 @@ def _run(command: str) -> tuple[float, list[str]]:
 
 
 def _compare(title: str, commands: dict[str, str], rounds: int = _ROUNDS) -> None:
+    compileall.compile_dir(ROOT / "concurrent_cms", quiet=1)  # as an install does
     times: dict[str, list[float]] = {name: [] for name in commands}
     for _ in range(rounds):
         results = {name: _run(command) for name, command in commands.items()}
@@ -72,7 +75,9 @@ def _compare(title: str, commands: dict[str, str], rounds: int = _ROUNDS) -> Non
         for name, (seconds, _) in results.items():
             times[name].append(seconds)
     ours = times["`tally`"]
-    rows = [(name, statistics.median(t), f"{ratio(t, ours):.2f}") for name, t in times.items()]
+    rows = [
+        (name, f"{statistics.median(t):.2f}", f"{ratio(t, ours):.2f}") for name, t in times.items()
+    ]
     table([title, "s", "Time ÷ first row's"], rows)
 
 

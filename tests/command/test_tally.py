@@ -10,7 +10,7 @@ import zipfile
 from collections import Counter
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch
@@ -305,6 +305,12 @@ PARTS = [
 @given(st.lists(st.sampled_from(PARTS)).map(b"".join), st.binary(min_size=2, max_size=2))
 def test_c_finds_the_fields_that_python_does(text, choices):
     fuzz_tally.check(choices + text)
+
+
+@settings(max_examples=10 * settings().max_examples)
+@given(st.text('"";; a\n日', max_size=30))
+def test_c_finds_the_columns_that_the_csv_module_does(text):
+    fuzz_tally.check(f"\x0a\x09{text}".encode())
 
 
 @pytest.mark.parametrize("width", [6, 300])

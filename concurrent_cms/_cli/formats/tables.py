@@ -1,11 +1,12 @@
 """CSV and its kin, as people and spreadsheets save them."""
 
 import csv
-import operator
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import Any
 
+from ..._api import internal
 from ..lines import LONGEST_LINE
 from ..query import Query, folded, has_names, index_of
 from .base import UNREADABLE, Format, Value, as_value
@@ -99,18 +100,27 @@ class Table(Format):
         self._not_data = {"", "sep=", f"sep={separator}"}
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
-        rows = rows_of(lines, self._separator, is_last)
-        try:  # the usual case, with no call in Python for each row
-            columns = [
-                list(map(str.strip, map(operator.itemgetter(at), rows)))  # type: ignore[arg-type]
-                for at in self._indexes
-            ]
-            is_plain = columns and self._not_data.isdisjoint(columns[0])
-            if is_plain and max(map(len, rows)) <= self._width:  # type: ignore[arg-type]
-                return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))  # type: ignore[return-value]
-        except (IndexError, TypeError, ValueError):
-            pass
-        return list(map(self._value_of_row, rows, lines))
+        if values := self._of_plain_rows(lines):
+            return values
+        return list(map(self._value_of_row, rows_of(lines, self._separator, is_last), lines))
+
+    def _of_plain_rows(self, lines: list[str]) -> list[Any] | None:
+        """The usual case, in which no object is made for a field that is not wanted."""
+        if min(self._indexes, default=-1) < 0 or self._separator == " ":
+            return None
+        columns = []
+        for at in self._indexes:
+            if not (column := internal.plain_column(lines, self._separator, at, self._width)):
+                return None
+            columns.append(list(map(str.strip, column)))
+        values: list[Any] = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
+        if not self._not_data.isdisjoint(columns[0]):
+            for at in [at for at, first in enumerate(columns[0]) if first in self._not_data]:
+                row = _strictly(iter(lines[at : at + 1]), self._separator) or []
+                if self._is_header(row):  # after which the columns may be others
+                    return None
+                values[at] = self._value_of_row(row, lines[at])
+        return values
 
     def _value_of_row(self, row: Row, line: str) -> Value:
         if row is None:
@@ -129,7 +139,7 @@ class Table(Format):
             return False
         if self._wants_header and not has_names(cells, self._query.names):
             self._titles.add(line)
-        elif self._wants_header or (self._header and self._header.issubset(map(folded, cells))):
+        elif self._wants_header or self._is_header(cells):
             self._take_header(cells)
         else:
             return True
@@ -139,6 +149,9 @@ class Table(Format):
             for spelling in (cell, cell.lower(), cell.upper(), cell.title())
         )
         return False
+
+    def _is_header(self, cells: list[str]) -> bool:
+        return bool(self._header) and self._header.issubset(map(folded, cells))
 
     def _take_header(self, cells: list[str]) -> None:
         self._indexes = [index_of(field, cells) for field in self._query.fields]

@@ -17,6 +17,11 @@ def vector_path(rank: int, /) -> str | None: ...
 def make_locator(hasher: Hasher, stride: int, /) -> bytes:
     """The first argument of `cms_place_key`."""
 
+def plain_column(
+    lines: tuple[str, ...], separator: str, index: int, width: int, /
+) -> list[str] | None:
+    """A field of each CSV row, or None unless each line is one row of at most `width` fields."""
+
 def adopt_methods(subclass: type, base: type, /) -> None: ...
 def bind(sketch: KeyMethods, core: Core, may_be_overridden: bool, /) -> None:
     """Point a sketch's per-key methods at its engine, once and for good."""

@@ -71,6 +71,7 @@ PyObject *core_load_slices(Core *self, PyObject *args);
 /* Functions of the module. */
 PyObject *bind_limiter_methods(PyObject *module, PyObject *args);
 PyObject *bind_key_methods(PyObject *module, PyObject *args);
+PyObject *plain_column(PyObject *module, PyObject *args);
 PyObject *make_locator(PyObject *module, PyObject *args);
 
 /* `O&` converters: from a shape to a planned `cms_block`, and from a `Hasher` to a `cms_hasher`. */

@@ -117,6 +117,7 @@ static void module_free(void *module) {
 static PyMethodDef module_methods[] = {
     {"block_size", block_size, METH_O, NULL},
     {"make_locator", make_locator, METH_VARARGS, NULL},
+    {"plain_column", plain_column, METH_VARARGS, NULL},
     {"bind", bind_key_methods, METH_VARARGS, NULL},
     {"vector_path", vector_path, METH_O, NULL},
     {"bind_limiter", bind_limiter_methods, METH_VARARGS, NULL},

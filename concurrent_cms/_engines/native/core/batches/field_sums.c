@@ -1,6 +1,13 @@
 #include "field_sums.h"
 
 enum { SLOTS = 1 << CMS_SUM_SLOT_BITS, WORDS = 1 << CMS_SUM_WORD_BITS, HEAD_WORDS = 2 };
+enum { LINES_AT_A_TIME = 64 };
+
+typedef struct {
+    size_t at; /* where its line starts */
+    cms_bytes key;
+    uint64_t digest;
+} Line;
 
 CMS_INLINE bool is_space(uint8_t byte) { return byte == ' ' || (byte >= '\t' && byte <= '\r'); }
 
@@ -45,8 +52,7 @@ CMS_INLINE cms_bytes field_of(const uint8_t *first, const uint8_t *end, long fie
 static size_t words_for(size_t size) { return HEAD_WORDS + (size + 3) / 4; }
 
 /* False if there is no room. */
-CMS_INLINE bool count_key(cms_field_sums *sums, cms_bytes key) {
-    uint64_t digest = cms_siphash(sums->seed, key.data, key.size);
+CMS_INLINE bool count_key(cms_field_sums *sums, cms_bytes key, uint64_t digest) {
     uint32_t tag = (uint32_t)(digest >> 32) / WORDS * WORDS, *slot;
     for (size_t at = digest % SLOTS; *(slot = sums->slots + at); at = (at + 1) % SLOTS) {
         uint32_t *record = sums->words + *slot % WORDS - 1;
@@ -71,25 +77,51 @@ CMS_INLINE const uint8_t *next_of(uint8_t byte, const uint8_t *at, const uint8_t
     return found ? found : end;
 }
 
+typedef struct {
+    const uint8_t *text, *end, *lf, *cr; /* the last two are the next of each, or the end */
+    size_t at;
+} Cursor;
+
+/* Up to `LINES_AT_A_TIME` that are not blank. */
+static size_t find_lines(const cms_field_sums *sums, Cursor *cursor, Line *lines) {
+    size_t count = 0;
+    while (count < LINES_AT_A_TIME && cursor->at < (size_t)(cursor->end - cursor->text)) {
+        const uint8_t *start = cursor->text + cursor->at;
+        if (cursor->lf < start)
+            cursor->lf = next_of('\n', start, cursor->end);
+        if (cursor->cr < start)
+            cursor->cr = next_of('\r', start, cursor->end);
+        const uint8_t *stop = cursor->lf < cursor->cr ? cursor->lf : cursor->cr;
+        if (*start == 0xef && stop - start >= 3 && start[1] == 0xbb && start[2] == 0xbf)
+            start += 3; /* files that were joined have a byte-order mark at each seam */
+        const uint8_t *first = after_spaces(start, stop);
+        if (first < stop)
+            lines[count++] =
+                (Line){.at = cursor->at,
+                       .key = sums->field ? field_of(first, stop, sums->field)
+                                          : (cms_bytes){start, (size_t)(stop - start)}};
+        cursor->at = (size_t)(stop - cursor->text) + 1;
+    }
+    return count;
+}
+
+/* Each step is done for many lines, so that their cache misses overlap. */
 size_t cms_field_sums_feed(cms_field_sums *sums, const uint8_t *text, size_t size) {
-    const uint8_t *end = text + size, *lf = next_of('\n', text, end),
-                  *cr = next_of('\r', text, end);
-    for (size_t at = 0; at < size;) {
-        const uint8_t *line = text + at;
-        lf = lf < line ? next_of('\n', line, end) : lf;
-        cr = cr < line ? next_of('\r', line, end) : cr;
-        const uint8_t *stop = lf < cr ? lf : cr;
-        if (*line == 0xef && stop - line >= 3 && line[1] == 0xbb && line[2] == 0xbf)
-            line += 3; /* files that were joined have a byte-order mark at each seam */
-        const uint8_t *first = after_spaces(line, stop);
-        if (first < stop) {
-            cms_bytes key = sums->field ? field_of(first, stop, sums->field)
-                                        : (cms_bytes){line, (size_t)(stop - line)};
-            if (key.size && !count_key(sums, key))
-                return at;
-            sums->without_key += !key.size;
+    const uint8_t *end = text + size;
+    Cursor cursor = {text, end, next_of('\n', text, end), next_of('\r', text, end), 0};
+    Line lines[LINES_AT_A_TIME];
+    for (size_t count; (count = find_lines(sums, &cursor, lines));) {
+        for (Line *line = lines; line < lines + count; line++) {
+            line->digest = cms_siphash(sums->seed, line->key.data, line->key.size);
+            __builtin_prefetch(sums->slots + line->digest % SLOTS);
         }
-        at = (size_t)(stop - text) + 1;
+        for (Line *line = lines; line < lines + count; line++)
+            __builtin_prefetch(sums->words + sums->slots[line->digest % SLOTS] % WORDS);
+        for (Line *line = lines; line < lines + count; line++) {
+            if (line->key.size && !count_key(sums, line->key, line->digest))
+                return line->at;
+            sums->without_key += !line->key.size;
+        }
     }
     return size;
 }
