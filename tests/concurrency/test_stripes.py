@@ -63,12 +63,15 @@ def test_each_event_is_in_one_snapshot_and_in_the_slice_of_its_time(Sketch, opti
         assert total.history(number) == [8 * each * (n == number) for n in range(ticks + 1)]
 
 
-def test_a_count_with_no_lock_sees_no_half_of_a_write():
-    sketch = CountMinSketch.from_dimensions(30_000, 8, window=3600, slices=1)
-    sketch.add("key", 1000)
-    same = sketch.copy()
-    with repeating(lambda: sketch.copy_from(same)):  # which empties it first
-        assert {(sketch["key"], sketch.total_count) for _ in range(200_000)} == {(1000, 1000)}
+def test_a_read_with_no_lock_sees_no_half_of_a_write(clock):
+    """The read is long and the write short, so that a write often falls inside a read."""
+    sketch = CountMinSketch.from_dimensions(8, 64, window=200, slices=200, clock=clock)
+    for _ in range(201):
+        clock.now += 1
+        sketch.add("key")
+    full = sketch.copy()
+    with repeating(lambda: (sketch.reset(), sketch.merge(full))):
+        assert {sum(sketch.history("key")) for _ in range(10_000)} <= {0, 201}
 
 
 @pytest.mark.unsanitized
