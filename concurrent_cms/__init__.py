@@ -18,7 +18,7 @@ from ._model.errors import (
 from ._model.keys import register_key
 from ._runtime.background import flush
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CorruptSketchError",

@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class overridable_property(Generic[T]):
-    """For names added after the first release, which a subclass may already be assigning to."""
+    """For a name that an existing subclass may be assigning to."""
 
     def __init__(self, read: Callable[[Any], T]) -> None:
         self._read, self.__doc__ = read, read.__doc__

@@ -1,4 +1,4 @@
-"""The body of a saved sketch that has only the first release's options: see docs/format.md."""
+"""The body of a saved sketch in format version 1: see docs/format.md."""
 
 from .._model.candidates import EXPORTED_HEAD
 from .._model.memory import is_zero, zeroed

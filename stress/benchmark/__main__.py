@@ -10,8 +10,8 @@ from .contenders import IS_FREE_THREADED
 
 # Each is a module and a function in it. They are imported late: not every Python has each peer.
 _WITH_THE_GIL = """
-    calls.single calls.increments calls.auto calls.kinds_of_key calls.options
-    batches.batches batches.auto_batches batches.saved_sizes batches.scale batches.memory
+    calls.single calls.increments calls.kinds_of_key calls.replaced_clocks
+    batches.batches batches.saved_sizes batches.scale batches.memory
     threads.parallel_batches threads.latency processes.processes web.middleware
     limiters.rate_limits limiters.storages limiters.flood limiters.capacity limiters.rotations
     limiters.fleet_limits upkeep.upkeep release.release

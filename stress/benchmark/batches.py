@@ -3,6 +3,7 @@
 import functools
 import statistics
 import time
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +14,7 @@ from concurrent_cms import CountMinSketch
 from ..streams import zipf
 from ..support import Clock, resident_bytes
 from .contenders import CONTENDERS, DEPTH, WIDTH
-from .timing import Job, compare, looping, race, table
+from .timing import Job, looping, race, table
 
 
 def integers(length: int) -> Any:
@@ -25,59 +26,24 @@ def batch(method: Callable[[Any], object], keys: Any) -> Job:
 
 
 def batches() -> None:
-    strings, numbers = zipf(200_000), integers(1_000_000)
-    bounter, zpds, counter = (
-        CONTENDERS[n].make() for n in ("bounter", "zpds", "Counter under a lock")
-    )
-    sketch = CountMinSketch()
-    compare(
-        "add_many, list of strings",
-        {
-            "CountMinSketch": batch(sketch.add_many, strings),
-            "CountMinSketch, from a generator": batch(
-                lambda keys: sketch.add_many(key for key in keys), strings
-            ),
-            "bounter": batch(bounter.update, strings),
-            "zpds": batch(zpds.add_many, strings),
-            "datasketches, in a loop": CONTENDERS["datasketches"].job("add", strings),
-            "`Counter.update`": batch(counter.counts.update, strings),
-        },
-    )
-    compare(
-        "add_many, NumPy integers",
-        {
-            "CountMinSketch": batch(sketch.add_many, numbers),
-            "CountMinSketch, with an array of counts": batch(
-                functools.partial(sketch.add_many, counts=numbers % 1000), numbers
-            ),
-            "zpds": batch(zpds.add_many, numbers),
-        },
-    )
-    for kind, keys in ("list of strings", strings), ("NumPy integers", numbers):
-        compare(
-            f"count_many, {kind}",
-            {
-                "CountMinSketch": batch(sketch.count_many, keys),
-                "zpds": batch(zpds.estimate_many, keys),
-            },
-        )
-
-
-def auto_batches() -> None:
-    strings, numbers = zipf(200_000), integers(1_000_000)
-    sketches = {
-        '`counter_bits="auto"`': CountMinSketch(counter_bits="auto"),
-        "With `distinct=True`": CountMinSketch(counter_bits="auto", distinct=True),
-        "64-bit counters": CountMinSketch(),
-        "64-bit, with `distinct=True`": CountMinSketch(distinct=True),
+    strings, numbers = zipf(200_000), integers(500_000)
+    ours = {name: CONTENDERS[name].make() for name in list(CONTENDERS)[:3]}
+    calls = {name: (one.add_many, one.add_many, one.count_many) for name, one in ours.items()}
+    bounter, zpds = (CONTENDERS[name].make() for name in ("bounter", "zpds"))
+    calls["bounter"] = bounter.update, None, None
+    calls["zpds"] = zpds.add_many, zpds.add_many, zpds.estimate_many
+    calls["`Counter.update`"] = Counter[str]().update, None, None
+    jobs = {
+        (name, column): batch(call, keys)
+        for name, row in calls.items()
+        for column, (call, keys) in enumerate(zip(row, (strings, numbers, strings), strict=True))
+        if call
     }
-    for kind, keys, peer, method in (
-        ("list of strings", strings, "bounter", "update"),
-        ("NumPy integers", numbers, "zpds", "add_many"),
-    ):
-        jobs = {name: batch(sketch.add_many, keys) for name, sketch in sketches.items()}
-        jobs[peer] = batch(getattr(CONTENDERS[peer].make(), method), keys)
-        compare(f"add_many, {kind}", jobs)
+    times = {place: statistics.median(series) for place, series in race(jobs, 21).items()}
+    rows = [(name, *(times.get((name, column), "") for column in range(3))) for name in calls]
+    table(
+        ["ns a key", "Add a list of strings", "Add NumPy integers", "Read a list of strings"], rows
+    )
 
 
 def saved_sizes() -> None:

@@ -17,16 +17,16 @@ from ..support import Clock
 from .timing import Job, looping
 
 WIDTH, DEPTH = 2719, 7
-OURS = "CountMinSketch"
 IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 _AUTO = {"counter_bits": "auto"}
+READMES = {**_AUTO, "window": 60, "top": 10}
 OPTIONS: dict[str, dict[str, Any]] = {
     "64-bit counters": {},
     "64-bit, `window=60`": {"window": 60},
     '`"auto"`': _AUTO,
     '`"auto"`, `window=60`': {**_AUTO, "window": 60},
-    '`"auto"`, `window=60`, `top=10`': {**_AUTO, "window": 60, "top": 10},
+    '`"auto"`, `window=60`, `top=10`': READMES,
     '`"auto"`, `conservative=True`': {**_AUTO, "conservative": True},
 }
 
@@ -80,7 +80,9 @@ def ours(make: Callable[[], Any], share: int = 1) -> Contender:
 
 
 CONTENDERS = {
-    OURS: ours(CountMinSketch),
+    "The README's sketch": ours(functools.partial(in_use, **READMES)),
+    '`counter_bits="auto"` alone': ours(functools.partial(CountMinSketch, **_AUTO)),
+    "64-bit counters": ours(CountMinSketch),
     "An empty C method": Contender(list, "sketch.count(key)", "sketch.count(key)"),
     "datasketches": Contender(
         lambda: peer("datasketches").count_min_sketch(DEPTH, WIDTH),
@@ -95,24 +97,22 @@ CONTENDERS = {
     "zpds": Contender(
         lambda: peer("zpds").CountMinSketch(), "sketch.add(key)", "sketch.estimate(key)"
     ),
+    # Its depth is always 3. `k=0` turns off its top keys, which are kept in Python.
+    "madoka": Contender(
+        lambda: peer("madoka").Sketch(width=WIDTH, k=0), "sketch.inc(key)", "sketch.get(key)"
+    ),
     "Counter under a lock": Contender(
         LockedCounter,
         "with sketch.lock: sketch.counts[key] += 1",
         "with sketch.lock: sketch.counts[key]",
     ),
+    "Counter with no lock": Contender(Counter, "sketch[key] += 1", "sketch[key]"),
     "LockedSketch": ours(LockedSketch, share=20),
     "pyprobables": Contender(
         lambda: peer("probables").CountMinSketch(width=WIDTH, depth=DEPTH),
         "sketch.add(key)",
         "sketch.check(key)",
         share=100,
-    ),
-}
-AT_DEPTH_3 = {
-    OURS: ours(lambda: CountMinSketch.from_dimensions(WIDTH, 3)),
-    # `k=0` turns off its top keys, which are kept in Python.
-    "madoka": Contender(
-        lambda: peer("madoka").Sketch(width=WIDTH, k=0), "sketch.inc(key)", "sketch.get(key)"
     ),
 }
 
@@ -142,6 +142,6 @@ ACROSS_THREADS = {
     "cereggii AtomicDict": Contender(_atomic_dict, "sketch.reduce_count((key,))", share=10),
     "ft_utils ConcurrentDict": Contender(_concurrent_dict, "sketch[key].incr()"),
     "zpds": CONTENDERS["zpds"],
-    "madoka, depth 3": AT_DEPTH_3["madoka"],
+    "madoka": CONTENDERS["madoka"],
     "LockedSketch": CONTENDERS["LockedSketch"],
 }

@@ -15,7 +15,7 @@ from concurrent_cms import RateLimiter
 from ..streams import zipf
 from ..support import in_threads, pin, repeating
 from . import plots
-from .contenders import ACROSS_THREADS, OPTIONS, in_use
+from .contenders import ACROSS_THREADS, OPTIONS, READMES, in_use
 from .timing import Job, looping, percentile, race, ratio, table
 
 THREAD_COUNTS = 1, 2, 4, 8, 16, 32, 64
@@ -153,15 +153,15 @@ def readers() -> None:
 def many_threads() -> None:
     make = functools.partial(in_use, counter_bits="auto")
     contenders = {
-        "CountMinSketch.increment": (make, _INCREMENT, 1),
-        "CountMinSketch.add": (make, _ADD, 1),
-        "CountMinSketch.count": (make, _COUNT, 1),
+        "The README's sketch": (functools.partial(in_use, **READMES), _INCREMENT, 2),
+        'Only "auto" counters': (make, _INCREMENT, 1),
+        "The same with add": (make, _ADD, 2),
         **{name: (one.make, one.add, 10 * one.share) for name, one in ACROSS_THREADS.items()},
     }
     rates, rows = {}, []
     for name, (make_one, statement, share) in contenders.items():
         jobs = {n: crowd(make_one, statement, n, 128, share=share) for n in THREAD_COUNTS}
-        times = race(jobs, 5)
+        times = race(jobs, 5 if share < 10 else 3)
         rates[name] = [_rate(times[n]) for n in THREAD_COUNTS]
         rows.append((name, *rates[name], f"{ratio(times[2], times[64]):.0%}"))
     table(["Million calls a second, by threads", *map(str, THREAD_COUNTS), "64 ÷ 2"], rows)

@@ -13,7 +13,12 @@ def _lines(
 ) -> None:
     # Hollow markers of different shapes keep lines that coincide apart.
     for (name, ys), marker in zip(series.items(), itertools.cycle("osD^vx+*<>")):
-        ours = name in ("CountMinSketch", "CountMinSketch.increment", "RateLimiter")
+        ours = name in (
+            "CountMinSketch",
+            "The README's sketch",
+            'Only "auto" counters',
+            "RateLimiter",
+        )
         style = (
             {"color": "black", "linewidth": 2.2} if ours else {"linewidth": 1, "linestyle": "--"}
         )
@@ -44,7 +49,7 @@ def threads(counts: Sequence[int], rates: Mapping[str, list[float]], cores: int 
         _lines(axes, counts, list(map(str, counts)), rates)
         axes.set(
             xlabel=f"Threads, on {cores} cores",
-            ylabel="Million calls a second, all threads",
+            ylabel="Million counts a second, all threads",
             title="With the GIL off: higher is better",
         )
         _save(figure, folder / "threads.png")

@@ -8,10 +8,11 @@ import flask
 import flask_limiter
 
 import concurrent_cms.integrations.limits  # noqa: F401
-from concurrent_cms import CountMinSketch, RateLimiter
+from concurrent_cms import RateLimiter
 from concurrent_cms.integrations.wsgi import CountingMiddleware, RateLimitMiddleware
 
 from ..streams import zipf
+from .contenders import READMES, in_use
 from .timing import Job, race, ratio, table
 
 _NEVER_REACHED = 10**9
@@ -50,10 +51,7 @@ def middleware() -> None:
     times = race(
         {
             "Flask alone": requests(app),
-            "`CountingMiddleware`": requests(CountingMiddleware(app, CountMinSketch())),
-            "The same with `limit=`, in a window": requests(
-                CountingMiddleware(app, CountMinSketch(window=60), limit=_NEVER_REACHED)
-            ),
+            "`CountingMiddleware`": requests(CountingMiddleware(app, in_use(**READMES))),
             "`RateLimitMiddleware`, with headers": requests(
                 RateLimitMiddleware(app, RateLimiter(_NEVER_REACHED))
             ),

@@ -10,7 +10,7 @@ import zipfile
 from collections import Counter
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch
@@ -308,6 +308,7 @@ def test_c_finds_the_fields_that_python_does(text, choices):
 
 
 @settings(max_examples=10 * settings().max_examples)
+@example('""b\n"a"b;c\n"a";"b";c')
 @given(st.text('"";; a\n日', max_size=30))
 def test_c_finds_the_columns_that_the_csv_module_does(text):
     fuzz_tally.check(f"\x0a\x09{text}".encode())

@@ -1,4 +1,4 @@
-"""A log whose base is one saved sketch. Workers of the first release can share it."""
+"""A log whose base is one saved sketch. It is format version 1."""
 
 import zlib
 from collections.abc import Iterable

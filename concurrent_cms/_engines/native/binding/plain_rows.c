@@ -15,7 +15,8 @@ CMS_INLINE bool find_field(int kind, const void *text, Py_ssize_t length, Py_UCS
         while (IS(at, ' '))
             at++;
         bool is_quoted = IS(at, '"');
-        Span span = {.start = at += is_quoted};
+        at += is_quoted;
+        Span span = {.start = at};
         for (Py_UCS4 closer = is_quoted ? '"' : separator;; at += 2) {
             while (at < length && !IS(at, closer))
                 at++;
@@ -26,7 +27,8 @@ CMS_INLINE bool find_field(int kind, const void *text, Py_ssize_t length, Py_UCS
         span.stop = at;
         if (field == index)
             *found = span;
-        if (!IS(at += is_quoted, separator))
+        at += is_quoted;
+        if (!IS(at, separator))
             return at == length;
     }
     return false;
