@@ -1,7 +1,7 @@
 /* Drives the C core from many threads, with no Python and no GIL, and checks that what was drained
  * is what was added. sanitizers.py runs it under ThreadSanitizer. */
 #include "../concurrent_cms/_engines/native/core/batches/sweep.h"
-#include "../concurrent_cms/_engines/native/core/slices/limit.h"
+#include "../concurrent_cms/_engines/native/core/limits/limit.h"
 #include "../concurrent_cms/_engines/native/core/slices/ranking.h"
 #include "../concurrent_cms/_engines/native/core/slices/window.h"
 

@@ -38,8 +38,11 @@ CALLS: dict[str, Call] = {
     "bytes": lambda s: s.from_bytes(s.to_bytes()),
     "history": lambda s: (s.history(TEXT), s.distinct and s.distinct_count, s.history(BAD)),
     "a limiter": lambda s: list(map(RateLimiter.from_sketch(s, 1).hit, (TEXT, TEXT, BAD))),
-    "hit": lambda s: (s._cms_engine.hit(TEXT, 1, 10**9, True, False), s._cms_engine.outlook(NUMBER)),
-    "forgive": lambda s: (s._cms_engine.spending(NUMBER), s._cms_engine.forgive(BAD, NUMBER)),
+    "hit": lambda s: (
+        s._cms_engine.hit(TEXT, 1, 10**9, True, False),
+        s._cms_engine.outlook(NUMBER),
+    ),
+    "forgive": lambda s: (s._cms_engine.spending(NUMBER), s._cms_engine.forgive(BAD, NUMBER, 1)),
     "wait": lambda s: RateLimiter.from_sketch(s, 0).with_limit(1).wait(TEXT, timeout=0),
     "bad bytes": lambda s: s.from_bytes(b"junk"),
 }

@@ -4,9 +4,11 @@ import copy
 import copyreg
 import functools
 import logging
+import math
 import os
 import sys
 import weakref
+from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
@@ -232,10 +234,11 @@ class RateLimiter(_Base):
         """Give back a key's newest spending, never below zero. False as for `clear`."""
         return self._forgive_key(key, cost)
 
-    def _forgive_key(self, key: object, most: int) -> bool:
+    def _forgive_key(self, key: object, most: int, tick: int | None = None) -> bool:
         check_can_forgive(self)
         counts = self._cms_counts
-        return counts.watch.note_forgiving(internal.steps_of(counts.admitted).forgive(key, most))
+        had_room = internal.steps_of(counts.admitted).forgive(key, most, tick)
+        return counts.watch.note_forgiving(had_room)
 
     def reset(self) -> None:
         """Forget every key, the refused ones too, in every process that shares them."""
@@ -298,7 +301,11 @@ class RateLimiter(_Base):
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        counts = _Counts(state["admitted"], state["refused"], state["strict"], state["owned"])
+        sketches = [state["admitted"], state["refused"]]
+        if state["owned"]:  # so that closing a copy does not close the original
+            clock = internal.steps_of(sketches[0]).clock
+            sketches = [CountMinSketch.attach(one.shared, clock=clock) for one in sketches]
+        counts = _Counts(sketches[0], sketches[1], state["strict"], state["owned"])
         self._start(counts, state["limit"])
         set_attributes(self, state["attributes"])
 
@@ -312,6 +319,22 @@ class RateLimiter(_Base):
         counts = self._cms_counts
         kind = "strict " * counts.strict + type(self).__name__
         return f"<{kind} of {self._limit} per {counts.options.window:g} s>"
+
+
+def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
+    """Of several limits on the same counts, only the lowest matters, and one hit serves all."""
+    lowest: dict[_Counts, RateLimiter] = {}
+    for limiter in limiters:
+        if limiter._limit <= lowest.get(limiter._cms_counts, limiter)._limit:
+            lowest[limiter._cms_counts] = limiter
+    return list(lowest.values())
+
+
+def refund_of_next_hit(limiter: RateLimiter, key: object) -> Callable[[], bool]:
+    """`refund` would take a later hit in its place, and leave this one to expire early."""
+    steps = limiter._cms_counts.steps
+    tick = math.floor(steps.options.position_at(internal.now(steps)))
+    return functools.partial(limiter._forgive_key, key, 1, tick)
 
 
 def check_can_forgive(limiter: RateLimiter) -> None:

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import functools
+import itertools
 import math
 import threading
 import time
@@ -17,6 +19,8 @@ from .._model.errors import SketchError
 
 # Room can come early: by a refund in another process, or by a clock that is not the system's.
 _LONGEST_SLEEP = 1.0
+# An event loop can be stopped with its tasks still in line. Those behind look out for that.
+_SECONDS_BETWEEN_LOOKS, _SECONDS_UNTIL_STALLED = 5.0, 1.0
 
 
 class Wish(NamedTuple):
@@ -38,64 +42,92 @@ _lock = PerProcess(threading.RLock)
 
 
 class _Waiter:
-    """`ring` wakes it as it becomes the first, and raises RuntimeError if it can never wake."""
+    """`ring` wakes it as it becomes the first. `loop` is None for one that blocks its thread."""
 
-    def __init__(self, wish: Wish, timeout: object, ring: Callable[[], object]) -> None:
-        self._wish, self._ring, self._thread = wish, ring, threading.get_ident()
+    def __init__(
+        self, wish: Wish, timeout: object, ring: Callable[[], object], loop: object
+    ) -> None:
+        self._wish, self._ring, self._loop, self._thread = wish, ring, loop, threading.get_ident()
         self._deadline = time.monotonic() + _as_timeout(timeout)
-        self._cost_ahead = 0
-        self.is_first = False
+        self._due = math.inf  # when, as the first, it should have woken
+        self._has_joined = self._is_first = False
 
-    def join(self, *, blocks_its_thread: bool) -> None:
-        holding(_lock.get(), self._join, blocks_its_thread)
+    def next_step(self) -> Decision | tuple[float, bool]:
+        """The final answer. Or else how long to sleep, and whether a ring should end that."""
+        return holding(_lock.get(), self._next_step)
 
-    def _join(self, blocks_its_thread: bool) -> None:
-        line = _lines.get().setdefault(self._wish.line, _Line())
+    def _next_step(self) -> Decision | tuple[float, bool]:
+        wish, line = self._wish, _lines.get().setdefault(self._wish.line, _Line())
+        is_new, self._has_joined = not self._has_joined, True
+        if is_new:
+            self._join(line)
+        self._pass_over_the_stalled(line)
+        left = self._deadline - time.monotonic()
+        if not self._is_first and wish.cost <= wish.limit:
+            if left <= 0 or (is_new and left < math.inf):
+                ahead = itertools.takewhile(lambda one: one is not self, line.waiters)
+                refusal = self._judge_behind(
+                    line.cost if is_new else sum(w._wish.cost for w in [*ahead, self])
+                )
+                if not refusal and refusal.retry_after > left:
+                    return refusal
+            if left > 0:
+                return min(left, _SECONDS_BETWEEN_LOOKS), True
+        decision = wish.judge(wish.cost, True)
+        if decision or wish.cost > wish.limit or decision.retry_after > left:
+            self._leave()
+            return decision
+        sleep = min(decision.retry_after, _LONGEST_SLEEP)
+        self._due = time.monotonic() + sleep
+        return sleep, False
+
+    def _judge_behind(self, cost: int) -> Decision:
+        """Whether there is room now for it and all ahead, or else the soonest there can be."""
+        wish = self._wish
+        spans, rest = divmod(max(cost - 1, 0), max(wish.limit, 1))
+        decision = wish.judge(min(rest + 1, cost, wish.limit), False)
+        soonest = decision.retry_after + spans * wish.span
+        return dataclasses.replace(
+            decision, allowed=decision.allowed and not spans, retry_after=soonest
+        )
+
+    def _join(self, line: _Line) -> None:
         # In a signal handler or an event loop, it would wait for one that cannot run until it ends.
-        is_nested = blocks_its_thread and any(w._thread == self._thread for w in [*line.waiters])
-        self.is_first = is_nested or not line.waiters
+        is_nested = not self._loop and any(one._thread == self._thread for one in [*line.waiters])
+        self._is_first = is_nested or not line.waiters
         if not is_nested:
-            self._cost_ahead, line.waiters[self] = line.cost, None
+            line.waiters[self] = None
             line.cost += self._wish.cost
-        self._call_the_first(line)
+
+    def _pass_over_the_stalled(self, line: _Line) -> None:
+        """They keep waiting if their loop runs again, but no longer in the line."""
+        first = next(iter(line.waiters), self)
+        is_late = time.monotonic() > first._due + _SECONDS_UNTIL_STALLED
+        if is_late and first._loop not in (None, self._loop):
+            for one in [one for one in line.waiters if one._loop is first._loop]:
+                one._wake()
+                one._leave()
+
+    def _wake(self) -> None:
+        if not self._is_first:
+            self._due = time.monotonic()
+            with contextlib.suppress(RuntimeError):  # it has been rung, or its loop is closed
+                self._ring()
+            self._is_first = True
 
     def leave(self) -> None:
         """It can be repeated, to finish one that was interrupted."""
         holding(_lock.get(), self._leave)
 
     def _leave(self) -> None:
-        if (line := _lines.get().get(self._wish.line)) is not None:
-            if line.waiters.pop(self, True) is None:
-                line.cost -= self._wish.cost
-            self._call_the_first(line)
-
-    def _call_the_first(self, line: _Line) -> None:
-        while (first := next(iter(line.waiters), None)) is not None:
-            first.is_first = True
-            try:
-                first._ring()
-            except RuntimeError:
-                line.cost -= first._wish.cost
-                line.waiters.pop(first, None)
-            else:
-                return
-        _lines.get().pop(self._wish.line, None)
-
-    def next_step(self) -> Decision | float:
-        """The final answer, or else how long to sleep."""
-        wish, left = self._wish, self._deadline - time.monotonic()
-        if self.is_first or wish.cost > wish.limit:
-            decision = wish.judge(wish.cost, True)
-            is_final = decision or wish.cost > wish.limit or decision.retry_after > left
-            return decision if is_final else min(decision.retry_after, _LONGEST_SLEEP)
-        # Those ahead may leave, so after the first look only the deadline sends it away.
-        cost_ahead, self._cost_ahead = self._cost_ahead, 0
-        spans, rest = divmod(max(cost_ahead + wish.cost - 1, 0), max(wish.limit, 1))
-        decision = wish.judge(min(rest + 1, wish.limit), False)
-        soonest = decision.retry_after + spans * wish.span
-        if soonest > left:
-            return dataclasses.replace(decision, allowed=False, retry_after=soonest)
-        return min(left, threading.TIMEOUT_MAX)
+        if (line := _lines.get().get(self._wish.line)) is None:
+            return
+        if line.waiters.pop(self, True) is None:
+            line.cost -= self._wish.cost
+        if line.waiters:
+            next(iter(line.waiters))._wake()
+        else:
+            _lines.get().pop(self._wish.line, None)
 
 
 def _as_timeout(value: object) -> float:
@@ -108,22 +140,14 @@ def _as_timeout(value: object) -> float:
 
 
 def wait(wish: Wish, timeout: object) -> Decision:
-    def ring() -> None:
-        with contextlib.suppress(RuntimeError):  # it has been rung already
-            bell.release()
-
-    waiter, bell = _Waiter(wish, timeout, ring), threading.Lock()
+    bell = threading.Lock()
     bell.acquire()
+    waiter = _Waiter(wish, timeout, bell.release, None)
     try:
-        waiter.join(blocks_its_thread=True)
-        while True:
-            was_first = waiter.is_first
-            if isinstance(step := waiter.next_step(), Decision):
-                return step
-            if was_first:
-                time.sleep(step)
-            else:
-                bell.acquire(timeout=step)
+        while not isinstance(step := waiter.next_step(), Decision):
+            seconds, listens = step
+            bell.acquire(timeout=seconds) if listens else time.sleep(seconds)
+        return step
     finally:
         try:
             waiter.leave()
@@ -134,23 +158,18 @@ def wait(wish: Wish, timeout: object) -> Decision:
 async def wait_async(wish: Wish, timeout: object) -> Decision:
     import asyncio  # which is slow to import, and the caller has it already
 
-    def ring() -> None:
-        if loop.is_closed() or not bell.is_set():
-            loop.call_soon_threadsafe(bell.set)
-
-    waiter, loop, bell = _Waiter(wish, timeout, ring), asyncio.get_running_loop(), asyncio.Event()
+    loop, bell = asyncio.get_running_loop(), asyncio.Event()
+    waiter = _Waiter(wish, timeout, functools.partial(loop.call_soon_threadsafe, bell.set), loop)
     try:
-        waiter.join(blocks_its_thread=False)
-        while True:
-            was_first = waiter.is_first
-            if isinstance(step := waiter.next_step(), Decision):
-                return step
-            if was_first:
-                await asyncio.sleep(step)
+        while not isinstance(step := waiter.next_step(), Decision):
+            seconds, listens = step
+            if not listens:
+                await asyncio.sleep(seconds)
                 continue
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(step):
+                async with asyncio.timeout(seconds):
                     await bell.wait()
+        return step
     finally:
         try:
             waiter.leave()

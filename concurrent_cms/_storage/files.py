@@ -47,8 +47,8 @@ def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
 @contextlib.contextmanager
 def draft_to_share(path: str, mode: int) -> Iterator[tuple[BinaryIO, str]]:
     with explaining_refusals(path), draft_beside(path) as (file, name):
+        os.fchmod(file.fileno(), mode)  # first: in a container, root may be unable to afterwards
         give_to_folders_owner(file.fileno(), name)
-        os.fchmod(file.fileno(), mode)
         yield file, name
 
 
@@ -135,8 +135,8 @@ def target_of(path: Path) -> str:
 
 def _take_after(descriptor: int, model: os.stat_result) -> None:
     if os.name == "posix":
-        give_like(descriptor, model)
         os.fchmod(descriptor, stat.S_IMODE(model.st_mode))
+        give_like(descriptor, model)
 
 
 def save(path: Path, pieces: Iterable[bytes | memoryview]) -> None:

@@ -70,8 +70,8 @@ def _prepare(draft: str, mode: int) -> None:
     try:
         if os.listdir(descriptor):  # somebody has put another in its place
             raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), draft)
-        give_to_folders_owner(descriptor, draft)
         os.fchmod(descriptor, mode | os.fstat(descriptor).st_mode & stat.S_ISGID)
+        give_to_folders_owner(descriptor, draft)
     finally:
         os.close(descriptor)
 

@@ -9,7 +9,12 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
-from .._api.rate_limiter import RateLimiter, check_can_forgive
+from .._api.rate_limiter import (
+    RateLimiter,
+    check_can_forgive,
+    one_for_each_count,
+    refund_of_next_hit,
+)
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision, quota_headers, retry_header
 from .._model.errors import SketchError
@@ -190,9 +195,8 @@ def each_limiter(limiters: object) -> list[RateLimiter]:
     return [limiters] if isinstance(limiters, RateLimiter) else _as_list(limiters)
 
 
-def refund_all(limiters: object, key: object) -> None:
-    for limiter in each_limiter(limiters):
-        limiter.refund(key)
+def refunds_of_next_hit(limiters: object, key: object) -> list[Callable[[], bool]]:
+    return [refund_of_next_hit(limiter, key) for limiter in each_limiter(limiters)]
 
 
 def _severity(decision: Decision) -> tuple[bool, float, int, float]:
@@ -204,7 +208,7 @@ def _as_list(limiters: object) -> list[RateLimiter]:
         isinstance(limiter, RateLimiter) for limiter in limiters
     ):
         raise _not_a_limiter(limiters)
-    return list(dict.fromkeys(limiters))
+    return one_for_each_count(limiters)
 
 
 def _not_a_limiter(value: object) -> TypeError:

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from .._atomic import Once
@@ -124,6 +125,9 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
             key = await _awaited(key)
         if key is not None and _is_preflight(scope):
             key = _http.PREFLIGHT, key
+        refunds = (
+            [] if key is None or not self._refund_if else _http.refunds_of_next_hit(limiter, key)
+        )
         decision = None if key is None else _http.hit_all(limiter, key)
         if decision is not None and not decision.allowed and self._enforce:
             ours = self._refusal_headers(decision)
@@ -137,16 +141,17 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
         if self._refund_if is None or not decision:
             await self._app(scope, receive, send)
         else:
-            await self._serve_and_refund(scope, receive, send, limiter, key)
+            await self._serve_and_refund(scope, receive, send, refunds)
 
     async def _serve_and_refund(
-        self, scope: Scope, receive: Channel, send: Channel, limiters: object, key: object
+        self, scope: Scope, receive: Channel, send: Channel, refunds: list[Callable[[], bool]]
     ) -> None:
         answering = Once()
 
         async def settle(status: int) -> None:
             if self._refund_if and answering.is_first() and await _awaited(self._refund_if(status)):
-                _http.refund_all(limiters, key)
+                for refund in refunds:
+                    refund()
 
         async def settle_and_send(message: Scope) -> None:
             if message["type"] == "http.response.start":

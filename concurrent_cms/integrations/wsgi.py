@@ -1,11 +1,10 @@
 """Counting and limiting the requests to a WSGI application."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from .._atomic import Once
 from .._model.decision import Decision, quota_headers
 from . import _http
 from ._addresses import AddressReader
@@ -102,10 +101,11 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
         if limiter is None or (key := self._key(environ)) is None:
             return None, self._app
         key = (_http.PREFLIGHT, key) if _is_preflight(environ) else key
-        if (decision := _http.hit_all(limiter, key)) and self._refund_if is not None:
-            refund = functools.partial(_http.refund_all, limiter, key)
-            return decision, functools.partial(_refunding, self._app, self._refund_if, refund)
-        return decision, self._app
+        if self._refund_if is None:
+            return _http.hit_all(limiter, key), self._app
+        refunding = _Refunding(self._app, self._refund_if, _http.refunds_of_next_hit(limiter, key))
+        decision = _http.hit_all(limiter, key)
+        return decision, refunding if decision else self._app
 
     def _answer_refusal(
         self, environ: WSGIEnvironment, start_response: StartResponse, decision: Decision
@@ -121,29 +121,44 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
         return app(environ, start_with_ours)
 
 
-def _refunding(
-    app: WSGIApplication,
-    refund_if: Callable[[int], object],
-    refund: Callable[[], None],
-    environ: WSGIEnvironment,
-    start_response: StartResponse,
-) -> Iterable[bytes]:
-    """An error may replace the first status, so each is asked about until the hit is given back."""
-    refunding = Once()
+class _Refunding:
+    """One request's app. If that starts its response only as it is iterated, its body too."""
 
-    def settle(status: int) -> None:
-        if refund_if(status) and refunding.is_first():
-            refund()
+    def __init__(
+        self,
+        app: WSGIApplication,
+        refund_if: Callable[[int], object],
+        refunds: list[Callable[[], bool]],
+    ) -> None:
+        self._app, self._refund_if, self._refunds, self._has_status = app, refund_if, refunds, False
 
-    def start_and_settle(status: str, *rest: Any, **named: Any) -> Any:
-        settle(int(status[:3]))
-        return start_response(status, *rest, **named)
+    def _settle(self, status: int) -> None:
+        """An error may replace the first status, so each is asked about."""
+        self._has_status = True
+        if self._refunds and self._refund_if(status):
+            while self._refunds:
+                self._refunds.pop()()
 
-    try:
-        return app(environ, start_and_settle)
-    except Exception:
-        settle(_http.FAILURE_STATUS)
-        raise
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        def start_and_settle(status: str, *rest: Any, **named: Any) -> Any:
+            self._settle(int(status[:3]))
+            return start_response(status, *rest, **named)
+
+        try:
+            self._body = self._app(environ, start_and_settle)
+        except Exception:
+            self._settle(_http.FAILURE_STATUS)
+            raise
+        return self._body if self._has_status else self
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._body)
+
+    def close(self) -> None:
+        if not self._has_status:
+            self._settle(_http.FAILURE_STATUS)
+        if hasattr(self._body, "close"):
+            self._body.close()
 
 
 def _is_preflight(environ: WSGIEnvironment) -> bool:

@@ -70,8 +70,8 @@ def test_a_read_with_no_lock_sees_no_half_of_a_write(clock):
         clock.now += 1
         sketch.add("key")
     full = sketch.copy()
-    with repeating(lambda: (sketch.reset(), sketch.merge(full))):
-        assert {sum(sketch.history("key")) for _ in range(10_000)} <= {0, 201}
+    with repeating(lambda: sketch.copy_from(full)):  # which empties it first
+        assert {sum(sketch.history("key")) for _ in range(80_000)} == {201}
 
 
 @pytest.mark.unsanitized

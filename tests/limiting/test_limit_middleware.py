@@ -180,3 +180,34 @@ def test_refund_if_needs_a_function_and_a_limiter_that_owns_its_counts(over, lim
         over(RateLimiter(1, memory=2**16), refund_if=500)
     with pytest.raises(SketchError, match="does not own"):
         over(limiter_of(1), refund_if=bool)
+
+
+def test_a_slow_failure_gives_back_its_own_hit_and_no_later_one(protocol, own_limiter, clock):
+    limiter, failing = own_limiter(2, strict=True), protocol.app(503)
+
+    def slow(*arguments):
+        clock.now += 59
+        limiter.hit(PEER)
+        return failing(*arguments)
+
+    protocol.send(
+        protocol.module.RateLimitMiddleware(slow, limiter, refund_if=bool), protocol.request()
+    )
+    for _ in range(2):
+        assert limiter.peek(PEER, 0).remaining == 1
+        clock.now += 30
+
+
+def test_a_generator_that_fails_before_it_answers_counts_as_a_500(own_limiter):
+    def app(environ, start_response):
+        yield 1 / 0
+
+    limiter = own_limiter(2)
+    with pytest.raises(ZeroDivisionError):
+        Wsgi.send(Wsgi.module.RateLimitMiddleware(app, limiter, refund_if=bool), Wsgi.request())
+    assert limiter.peek(PEER, 0).remaining == 2
+
+
+def test_two_limits_on_the_same_counts_are_charged_once(over, own_limiter):
+    limiter = own_limiter(10)
+    assert statuses(over([limiter, limiter.with_limit(6)]), 9).count(200) == 6

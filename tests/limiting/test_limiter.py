@@ -1,3 +1,4 @@
+import copy
 import dataclasses
 import math
 import pickle
@@ -228,6 +229,7 @@ def test_closing_lets_go_of_its_own_files_alone(path):
     with RateLimiter(1, memory=SMALL, shared=path) as limiter:
         with RateLimiter.from_sketch(limiter.admitted, 1):
             pass
+        copy.deepcopy(limiter).close()
         assert limiter.hit("key")
     with open("/proc/self/maps") as maps:
         assert str(path) not in maps.read()

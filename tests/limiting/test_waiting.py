@@ -9,7 +9,7 @@ import pytest
 
 from concurrent_cms import RateLimiter, SketchError
 from concurrent_cms._api import waiting
-from stress.support import fork, succeeds, wait_until
+from stress.support import fork, in_threads, succeeds, wait_until
 
 
 @pytest.fixture
@@ -110,16 +110,6 @@ def test_a_cancelled_task_spends_nothing_and_holds_nobody_up(real, cancelled):
     assert limiter.refused.is_empty
 
 
-def test_a_task_of_a_closed_loop_holds_nobody_up(real):
-    limiter, loop = real(1, 0.05), asyncio.new_event_loop()
-    limiter.hit("key")
-    abandoned = limiter.wait_async("key")
-    loop.call_soon(abandoned.send, None)
-    loop.run_until_complete(asyncio.sleep(0))
-    loop.close()
-    assert asyncio.run(limiter.wait_async("key", timeout=5))
-
-
 def test_an_interrupted_wait_holds_nobody_up():
     def work():
         limiter = RateLimiter(1, 1000, memory=2**16)
@@ -170,3 +160,24 @@ def test_four_waiting_processes_keep_to_a_strict_limit_and_get_nine_tenths(path)
     passed = sorted(filter(None, times))
     assert all(b - a > 0.5 for a, b in zip(passed, passed[limit:], strict=False))
     assert len(passed) >= 0.9 * limit * periods
+
+
+@pytest.mark.usefixtures("eager_switching")
+def test_a_key_with_room_is_never_refused_for_want_of_time(real):
+    limiter = real(4000, 3600)
+    assert all(in_threads(4, lambda _: all(limiter.wait("key", timeout=0) for _ in range(1000))))
+
+
+@pytest.mark.parametrize("closed", [False, True])
+def test_the_tasks_of_a_loop_that_has_stopped_hold_nobody_up(real, monkeypatch, closed):
+    monkeypatch.setattr(waiting, "_SECONDS_BETWEEN_LOOKS", 0.1)
+    limiter, loop = real(1, 0.2), asyncio.new_event_loop()
+    limiter.hit("key")
+    abandoned = [limiter.wait_async("key") for _ in range(30)]
+    for waiter in abandoned:
+        loop.call_soon(waiter.send, None)
+    loop.run_until_complete(asyncio.sleep(0))
+    if closed:
+        loop.close()
+    assert in_threads(1, lambda _: limiter.wait("key").allowed) == [True]
+    loop.close()

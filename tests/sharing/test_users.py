@@ -3,6 +3,7 @@
 import os
 import pathlib
 import pwd
+import shutil
 import stat
 import sys
 import tempfile
@@ -16,6 +17,8 @@ from concurrent_cms import CountMinSketch, RateLimiter, Reporter
 from concurrent_cms.integrations.redis import RedisSketch
 from stress.loopback import get, redis_server, serving
 from stress.support import fork, succeeds
+
+from ..support import ROOT, run
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as other users")
 
@@ -39,14 +42,14 @@ def common(home):
 
 
 def as_user(uid, work):
-    def run():
+    def as_them():
         os.setgroups([GROUP])
         os.setgid(uid)
         os.setuid(uid)
         os.umask(0o077)
         work()
 
-    return fork(run)
+    return fork(as_them)
 
 
 def owners(folder):
@@ -135,3 +138,9 @@ def test_two_users_share_a_limits_storage(common, query, options):
 
     assert all(succeeds(as_user(user, count)) for user in USERS)
     assert count() == 3
+
+
+@pytest.mark.skipif(not shutil.which("setpriv"), reason="it drops the capability")
+def test_root_needs_no_power_over_files_that_it_has_given_away(home):
+    source = f"import concurrent_cms as c; c.RateLimiter(5, memory=2**16, shared='{home}/a')"
+    run("setpriv", "--bounding-set=-fowner", sys.executable, "-c", source, cwd=ROOT)

@@ -78,11 +78,11 @@ class Counts:
             for count, part in zip(history, self._ring, strict=True)
         ]
 
-    def forgive(self, place: Place, most: int) -> bool:
+    def forgive(self, place: Place, most: int, tick: int | None) -> bool:
         """Keys share counters, so none is lowered: see the native core/limits/forgiven.h."""
-        digest, changes = place[0], []
-        for spent, part in zip(self.spending(place)[1][::-1], reversed(self._ring), strict=True):
-            if amount := min(spent, most):
+        digest, changes, (newest, spending) = place[0], [], self.spending(place)
+        for age, (spent, part) in enumerate(zip(spending[::-1], reversed(self._ring), strict=True)):
+            if tick in (None, newest - age) and (amount := min(spent, most)):
                 if spent == self._options.max_count:
                     return False
                 changes.append((part.forgiven, amount))

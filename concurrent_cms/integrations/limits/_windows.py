@@ -101,7 +101,7 @@ class Windows:
             for seconds in self._periods_in_use(strategy):
                 if expiry in (None, seconds):
                     period = self._period(strategy, seconds)
-                    period.watch.note_forgiving(period.steps.forgive(key, MAX_TOTAL))
+                    period.watch.note_forgiving(period.steps.forgive(key, MAX_TOTAL, None))
 
     def _periods_in_use(self, strategy: str) -> set[float]:
         """Other workers' too."""

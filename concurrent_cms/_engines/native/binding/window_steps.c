@@ -70,12 +70,16 @@ PyObject *core_keep_for_limits(Core *self, PyObject *args) {
 PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     const cms_block *block = &self->sketch.block;
     uint64_t most;
+    if (!check_call(self, nargs, 3) || !as_count(self, args[1], "cost", &most))
+        return NULL;
+    uint64_t tick =
+        args[2] == Py_None ? 0 : (uint64_t)PyLong_AsLongLong(args[2]) + CMS_TICK_OF_EPOCH;
     Subject subject;
     Turn turn = {CMS_WRITE, NULL};
-    if (!check_call(self, nargs, 2) || !as_count(self, args[1], "cost", &most) ||
-        !begin(self, args[0], &subject, &turn))
+    if (PyErr_Occurred() || !begin(self, args[0], &subject, &turn))
         return NULL;
-    bool forgiven = block->forgiven && cms_forgive(block, &subject.location, most);
+    bool forgiven = block->forgiven &&
+                    cms_forgive(block, &subject.location, most, args[2] == Py_None ? NULL : &tick);
     end(self, &subject, &turn);
     return PyBool_FromLong(forgiven);
 }

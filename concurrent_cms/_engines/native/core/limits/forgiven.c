@@ -131,13 +131,16 @@ static void bring_up_to_date(const cms_block *block) {
     table->generation = cms_control_of(block)->generation;
 }
 
-bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most) {
+bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
+                 const uint64_t *tick) {
     uint64_t history[MOST_POSITIONS], amounts[MOST_POSITIONS];
     size_t ring = block->ring_length, oldest = cms_newest_position(block) + 1, vacancies = 0;
     bring_up_to_date(block);
     cms_history(block, location, history);
     cms_forgiven_subtract(block, location->digest, history);
     for (size_t number = ring; number-- > 0; most -= amounts[number]) {
+        if (tick && *tick + (ring - 1 - number) != cms_newest_tick(block))
+            history[number] = 0;
         if (!(amounts[number] = history[number] < most ? history[number] : most))
             continue;
         const Entry *entry = find(block, location->digest, (oldest + number) % ring);

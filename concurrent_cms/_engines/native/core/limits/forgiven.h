@@ -24,7 +24,9 @@ void cms_forgiven_prefetch(const cms_block *block, uint64_t digest);
 /* Takes from a key's estimate in each slice, oldest first, what it has been forgiven. */
 void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history);
 
-/* Forgives up to `most`, from the newest slice back. False, with none forgiven, if it cannot. */
-bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most);
+/* Forgives up to `most`: in the slice of `tick`, or if that is NULL, from the newest back. False,
+ * with none forgiven, if it cannot. */
+bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
+                 const uint64_t *tick);
 
 #endif
