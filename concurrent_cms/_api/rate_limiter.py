@@ -4,11 +4,9 @@ import copy
 import copyreg
 import functools
 import logging
-import math
 import os
 import sys
 import weakref
-from collections.abc import Callable, Iterable
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
@@ -65,6 +63,13 @@ class _Counts:
         self.watch = CrowdingWatch(steps, internal.count_many_of(admitted), name)
         if owned:
             internal.steps_of(admitted).start_forgiving()
+
+    def check_owned(self) -> None:
+        if not self.owned:
+            raise SketchError(
+                "a limiter from from_sketch does not own its counts, so it cannot clear or refund; "
+                "make one with RateLimiter(limit, per)"
+            )
 
 
 if TYPE_CHECKING or HAS_EXTENSION:
@@ -235,8 +240,8 @@ class RateLimiter(_Base):
         return self._forgive_key(key, cost)
 
     def _forgive_key(self, key: object, most: int, tick: int | None = None) -> bool:
-        check_can_forgive(self)
         counts = self._cms_counts
+        counts.check_owned()
         had_room = internal.steps_of(counts.admitted).forgive(key, most, tick)
         return counts.watch.note_forgiving(had_room)
 
@@ -319,30 +324,6 @@ class RateLimiter(_Base):
         counts = self._cms_counts
         kind = "strict " * counts.strict + type(self).__name__
         return f"<{kind} of {self._limit} per {counts.options.window:g} s>"
-
-
-def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
-    """Of several limits on the same counts, only the lowest matters, and one hit serves all."""
-    lowest: dict[_Counts, RateLimiter] = {}
-    for limiter in limiters:
-        if limiter._limit <= lowest.get(limiter._cms_counts, limiter)._limit:
-            lowest[limiter._cms_counts] = limiter
-    return list(lowest.values())
-
-
-def refund_of_next_hit(limiter: RateLimiter, key: object) -> Callable[[], bool]:
-    """`refund` would take a later hit in its place, and leave this one to expire early."""
-    steps = limiter._cms_counts.steps
-    tick = math.floor(steps.options.position_at(internal.now(steps)))
-    return functools.partial(limiter._forgive_key, key, 1, tick)
-
-
-def check_can_forgive(limiter: RateLimiter) -> None:
-    if not limiter._cms_counts.owned:
-        raise SketchError(
-            "a limiter from from_sketch does not own its counts, so it cannot clear or refund; "
-            "make one with RateLimiter(limit, per)"
-        )
 
 
 if HAS_EXTENSION:

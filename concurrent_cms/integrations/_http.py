@@ -9,12 +9,8 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
-from .._api.rate_limiter import (
-    RateLimiter,
-    check_can_forgive,
-    one_for_each_count,
-    refund_of_next_hit,
-)
+from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of_next_hit
+from .._api.rate_limiter import RateLimiter
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision, quota_headers, retry_header
 from .._model.errors import SketchError
@@ -165,7 +161,7 @@ class Limiting(_Middleware[App, Request]):
         if refund_if is not None:
             self._check_function(refund_if, "refund_if")
             for one in () if self._choose else each_limiter(limiter):
-                check_can_forgive(one)
+                check_can_refund(one)
         self._refund_if = refund_if
         self._limiter: Any = limiter
         self._is_plain = self._goes_by_peer and isinstance(limiter, RateLimiter) and not refund_if

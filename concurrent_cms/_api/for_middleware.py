@@ -1,0 +1,28 @@
+"""What the middleware may ask of a limiter beyond its public methods."""
+
+import functools
+import math
+from collections.abc import Callable, Iterable
+
+from . import internal
+from .rate_limiter import RateLimiter
+
+
+def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
+    """Of several limits on the same counts, only the lowest matters, and one hit serves all."""
+    lowest: dict[object, RateLimiter] = {}
+    for limiter in limiters:
+        if limiter._limit <= lowest.get(limiter._cms_counts, limiter)._limit:
+            lowest[limiter._cms_counts] = limiter
+    return list(lowest.values())
+
+
+def refund_of_next_hit(limiter: RateLimiter, key: object) -> Callable[[], bool]:
+    """`refund` would take a later hit in its place, and leave this one to expire early."""
+    steps = limiter._cms_counts.steps
+    tick = math.floor(steps.options.position_at(internal.now(steps)))
+    return functools.partial(limiter._forgive_key, key, 1, tick)
+
+
+def check_can_refund(limiter: RateLimiter) -> None:
+    limiter._cms_counts.check_owned()
