@@ -51,14 +51,15 @@ class CrowdingWatch:
 
     def check(self) -> int:
         """Returns how many calls may pass before the next check."""
-        (probes, above_zero), self._look = self._look, (0, 0)
         if not self._crowded.is_due():
             return self._interval
         found = self._count_many(memoryview(os.urandom(8 * _PROBES_AT_A_TIME)).cast("Q"))
+        probes, above_zero = self._look
         probes, above_zero = probes + len(found), above_zero + len(found) - found.count(0)
         if probes < _PROBES_OF_A_CLOSE_LOOK and above_zero / probes > _SUSPICIOUS:
             self._look = probes, above_zero
             return _CALLS_BETWEEN
+        self._look = 0, 0
         if above_zero / probes > _MOST_CROWDED:
             self._crowded.give(
                 "%s has too many keys for its memory: %.0f%% of new keys start above zero, and may "

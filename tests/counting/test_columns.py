@@ -326,14 +326,23 @@ def test_a_whole_table_is_refused(Sketch, table):
 
 @pytest.mark.parametrize("value", [7, 2.5, True, "text"])
 def test_masked_items_count_as_none(Sketch, value):
-    needs("duckdb")
-    import duckdb
+    sketch, column = Sketch(top=3), np.ma.array([value] * 3, mask=[0, 1, 1])
+    sketch.add_many(column)
+    assert (sketch.top(), sketch.count_many(column)) == ([(None, 2), (value, 1)], [1, 2, 2])
 
-    query = duckdb.execute("SELECT unnest([?, NULL, NULL]) AS one", [value])
-    for column in query.fetchnumpy()["one"], np.ma.array([value] * 3, mask=[0, 1, 1]):
-        sketch = Sketch(top=3)
-        sketch.add_many(column)
-        assert (sketch.top(), sketch.count_many(column)) == ([(None, 2), (value, 1)], [1, 2, 2])
+
+def test_duckdbs_nulls_count_as_none():
+    needs("duckdb")
+    source = """
+        import duckdb  # in a process of its own, since it turns the GIL on
+        from concurrent_cms import CountMinSketch
+
+        sketch = CountMinSketch(top=3)
+        for value in "7", "'text'":
+            sketch.add_many(duckdb.sql(f"SELECT unnest([{value}, NULL]) AS a").fetchnumpy()["a"])
+        print(sketch.top())
+    """
+    assert run_python(source).stdout == "[(None, 2), ('text', 1), (7, 1)]\n"
 
 
 @pytest.mark.parametrize("top", [0, 9])

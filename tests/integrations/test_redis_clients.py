@@ -1,6 +1,6 @@
 """Each kind of client, of redis-py and of valkey-py, against whichever server is on the PATH."""
 
-import contextlib
+import gc
 import time
 
 import pytest
@@ -9,6 +9,7 @@ import valkey
 import valkey.asyncio
 
 from concurrent_cms import RateLimiter
+from concurrent_cms.integrations.redis._connection import hang_up
 from stress.loopback import serving
 from stress.support import free_port, in_threads
 
@@ -22,10 +23,11 @@ def library(request):
 
 
 def check_counts_land(host, client):
-    with contextlib.closing(client):
+    for expected in 3, 6:
         with host(client) as sketch:
-            sketch.add("a", 3)
-        assert host(client)["a"] == 3
+            assert sketch.add("a", 3) == expected
+    hang_up(client)
+    gc.collect()  # a socket that was left open warns now
 
 
 def test_a_single_server(server, host, port, library):
@@ -49,7 +51,6 @@ def test_a_sentinel(server, host, port, tmp_path, library):
     with serving(["redis-server", settings, *options, "--dir", tmp_path], watching):
         finder = library.Sentinel([("127.0.0.1", watching)])
         check_counts_land(host, finder.master_for("main"))
-        finder.sentinels[0].close()
 
 
 def test_errors_are_those_of_the_clients_library(host, port, path, library):

@@ -168,16 +168,15 @@ def test_a_key_with_room_is_never_refused_for_want_of_time(real):
     assert all(in_threads(4, lambda _: all(limiter.wait("key", timeout=0) for _ in range(1000))))
 
 
-@pytest.mark.parametrize("closed", [False, True])
-def test_the_tasks_of_a_loop_that_has_stopped_hold_nobody_up(real, monkeypatch, closed):
+def test_the_tasks_of_a_loop_that_has_stopped_hold_nobody_up(real, monkeypatch):
     monkeypatch.setattr(waiting, "_SECONDS_BETWEEN_LOOKS", 0.1)
-    limiter, loop = real(1, 0.2), asyncio.new_event_loop()
+    limiter = real(1, 0.2)
     limiter.hit("key")
-    abandoned = [limiter.wait_async("key") for _ in range(30)]
-    for waiter in abandoned:
-        loop.call_soon(waiter.send, None)
-    loop.run_until_complete(asyncio.sleep(0))
-    if closed:
-        loop.close()
-    assert in_threads(1, lambda _: limiter.wait("key").allowed) == [True]
-    loop.close()
+
+    async def start():
+        return [asyncio.create_task(limiter.wait_async("key")) for _ in range(30)]
+
+    with asyncio.Runner() as runner:
+        tasks = runner.run(start())
+        assert in_line() == len(tasks)
+        assert in_threads(1, lambda _: limiter.wait("key").allowed) == [True]

@@ -116,6 +116,16 @@ def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]
     )
 
 
+def hang_up(client: Any) -> None:
+    """`close` alone leaves a sentinel's connections open, and those of valkey's cluster."""
+    finder = getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
+    for sentinel in getattr(finder, "sentinels", ()):
+        sentinel.close()
+    if hasattr(client, "disconnect_connection_pools"):
+        client.disconnect_connection_pools()
+    client.close()
+
+
 class Connection:
     """It connects when it is first used, and again in a forked child."""
 
@@ -141,4 +151,4 @@ class Connection:
     def close(self) -> None:
         client, self._client = self._client, None
         if client is not None and self._pid == os.getpid():
-            client.close()
+            hang_up(client)
