@@ -118,9 +118,10 @@ def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]
 
 def hang_up(client: Any) -> None:
     """`close` alone leaves a sentinel's connections open, and those of valkey's cluster."""
-    finder = getattr(getattr(client, "connection_pool", None), "sentinel_manager", None)
-    for sentinel in getattr(finder, "sentinels", ()):
-        sentinel.close()
+    pool = getattr(client, "connection_pool", None)
+    if type(pool).__module__.partition(".")[0] in _LIBRARIES:  # any other shares the user's
+        for sentinel in getattr(getattr(pool, "sentinel_manager", None), "sentinels", ()):
+            sentinel.close()
     if hasattr(client, "disconnect_connection_pools"):
         client.disconnect_connection_pools()
     client.close()
