@@ -1,4 +1,5 @@
 import pathlib
+import shlex
 import sys
 from typing import NamedTuple
 
@@ -24,7 +25,9 @@ class Site:
         self.client = Redis("127.0.0.1", self.redis_port)
 
     def serving(self, line, *, listens=True, **environment):
-        program, *arguments = line.format(port=self.port, app="tests.deployment.counted").split()
+        program, *arguments = shlex.split(
+            line.format(port=self.port, app="tests.deployment.counted")
+        )
         return serving(
             [str(pathlib.Path(sys.executable).with_name(program)), *arguments],
             self.port if listens else self.redis_port,

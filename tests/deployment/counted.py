@@ -2,6 +2,7 @@
 
 import os
 import pathlib
+import time
 
 from redis import Redis
 
@@ -29,6 +30,7 @@ def count(_=None):
 
 def wsgi_app(environ, start_response):
     count()
+    time.sleep(float(environ.get("QUERY_STRING") or 0))
     start_response("200 OK", [])
     return [str(os.getpid()).encode()]
 

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 
 import pytest
 
@@ -14,7 +15,8 @@ pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(120)]
 
 GUNICORN = "gunicorn --bind 127.0.0.1:{port} --no-control-socket"
 UVICORN = "uvicorn --port {port} --no-access-log"
-UWSGI = "uwsgi --http-socket 127.0.0.1:{port} --master --die-on-term --module {app}:wsgi_app"
+ABRUPT = "uwsgi --http-socket 127.0.0.1:{port} --master --die-on-term --module {app}:wsgi_app"
+UWSGI = f"{ABRUPT} --hook-master-start 'unix_signal:15 gracefully_kill_them_all'"
 RECYCLED = "--max-requests 10"
 
 # The command, what makes a worker end after ten requests, and whether SIGTERM keeps its counts.
@@ -80,6 +82,18 @@ def test_servers(site, name, ending):
         assert [get(site.port).status for _ in range(10)] == [200] * 10
         end(server, ending)
         check(site, ending == "exit" or (ending == "SIGTERM" and survives_sigterm))
+
+
+@pytest.mark.parametrize("line", [UWSGI, ABRUPT], ids=["graceful", "abrupt"])
+def test_uwsgi_in_the_middle_of_a_request(site, line):
+    needs("uwsgi")
+    with site.serving(line) as server:
+        assert [get(site.port).status for _ in range(9)] == [200] * 9
+        with socket.create_connection(("127.0.0.1", site.port)) as client:
+            client.sendall(b"GET /?3 HTTP/1.0\r\n\r\n")
+            wait_until(lambda: site.jobs_done() == 10)
+            end(server, "SIGTERM")
+        check(site, line == UWSGI)
 
 
 @pytest.mark.parametrize("ending", ENDINGS)
