@@ -6,7 +6,6 @@ processes. It would also make the application's commands wait behind ours.
 
 import copy
 import functools
-import importlib.util
 import inspect
 import os
 import sys
@@ -15,12 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 from ..._model.checks import wrong_type
 from ..._runtime.hosts import is_uwsgi_master
-from .._extras import needs_extra
 
-_LIBRARIES = "redis", "valkey"  # the second is a fork of the first, and answers to the same names
-
-with needs_extra("redis", next(filter(importlib.util.find_spec, _LIBRARIES), "redis")):
-    pass
+LIBRARIES = "redis", "valkey"  # the second is a fork of the first, and answers to the same names
 
 if TYPE_CHECKING:
     import redis
@@ -50,7 +45,7 @@ def library_of(client: object) -> Library:
             "client must be a redis.Redis, not one from redis.asyncio: a RedisSketch syncs in a "
             "thread of its own, so it is safe to use from an event loop with a plain client"
         )
-    for library in filter(None, map(sys.modules.get, _LIBRARIES)):
+    for library in filter(None, map(sys.modules.get, LIBRARIES)):
         if isinstance(client, library.client.Pipeline | library.cluster.ClusterPipeline):
             raise TypeError("client must be a redis.Redis or a redis.RedisCluster, not a pipeline")
         if isinstance(client, library.Redis | library.RedisCluster):
@@ -119,7 +114,7 @@ def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]
 def hang_up(client: Any) -> None:
     """`close` alone leaves a sentinel's connections open, and those of valkey's cluster."""
     pool = getattr(client, "connection_pool", None)
-    if type(pool).__module__.partition(".")[0] in _LIBRARIES:  # any other shares the user's
+    if type(pool).__module__.partition(".")[0] in LIBRARIES:  # any other shares the user's
         for sentinel in getattr(getattr(pool, "sentinel_manager", None), "sentinels", ()):
             sentinel.close()
     if hasattr(client, "disconnect_connection_pools"):
