@@ -12,8 +12,8 @@ from typing import Generic, Self
 from .._engines.protocol import Engine
 from .._model.checks import as_seconds, check_callable, wrong_type
 from .._runtime.background import Background, Jobs
+from .._runtime.greenlets import current_greenlet
 from .._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
-from .._runtime.loop import current_greenlet
 from .._storage.roles import Role
 from .internal import drain_into
 from .opening import AnySketch, like

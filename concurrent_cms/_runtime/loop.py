@@ -10,11 +10,12 @@ import contextvars
 import inspect
 import logging
 import math
-import sys
 import threading
 import time
 from collections.abc import Callable
 from typing import Any
+
+from .greenlets import Ending, current_greenlet
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -58,6 +59,7 @@ class Loop:
         self._bell = threading.Lock()
         self._ident: int | None = None
         self._busy_greenlet: Any = None
+        self._ending: Ending | None = None
         self.started = self.stopping = self._ended = self._abandoned = False
 
     def start(self) -> None:
@@ -106,6 +108,9 @@ class Loop:
             if not self._abandoned:
                 raise
         self._busy_greenlet = None
+        if ending := self._ending:
+            self._ending = None
+            ending.restore_tracer()
 
     def _ring(self) -> None:
         with contextlib.suppress(RuntimeError):  # it has been rung already
@@ -139,10 +144,4 @@ class Loop:
         """In a forked child. A thread is gone, but a greenlet would go on with its parent's job."""
         self._abandoned = True
         if self._busy_greenlet and self._busy_greenlet is not current_greenlet():
-            _thread.start_new_thread(self._busy_greenlet.throw, ())
-
-
-def current_greenlet() -> Any:
-    """None in a real thread."""
-    getcurrent = getattr(sys.modules.get("greenlet"), "getcurrent", None)
-    return getcurrent() if getcurrent and getcurrent().parent is not None else None
+            self._ending = Ending(self._busy_greenlet)

@@ -99,6 +99,37 @@ def test_a_green_child_does_not_finish_its_parents_report(run_green):
     assert sorted(run_green(program)) == ["False 1", "True 5"]
 
 
+@pytest.mark.parametrize("reporters", [1, 3])
+def test_a_green_report_that_was_about_to_go_on_takes_no_step_in_a_child(run_green, reporters):
+    program = """
+            import greenlet
+            def report(snapshot):
+                if snapshot.total_count:
+                    reporting.append(True)
+                    while os.getpid() == parent:
+                        time.sleep(0)
+                    say("a step in the child")
+
+            parent, reporting, switches = os.getpid(), [], []
+            for _ in range(int(sys.argv[1])):
+                sketch = CountMinSketch()
+                sketch.add("key")
+                Reporter(sketch, report, 0.01).start()
+            while len(reporting) < int(sys.argv[1]):
+                time.sleep(0)
+            greenlet.settrace(lambda *_: switches.append(True))
+            if os.fork() == 0:
+                time.sleep(0.05)
+                switches.clear()
+                time.sleep(0.01)
+                say("still traced:", bool(switches))
+                os._exit(0)
+            os.wait()
+            os._exit(0)
+    """
+    assert run_green(program, reporters) == ["still traced: True"]
+
+
 def test_an_exit_from_a_signal_handler_is_not_taken_for_a_failed_report(run_green):
     program = """
             import signal
