@@ -10,6 +10,15 @@ from stress.support import resident_bytes
 pytestmark = pytest.mark.unsanitized
 
 
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """Otherwise each one walks every library that the other tests have imported."""
+    gc.collect()
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 @pytest.mark.parametrize("name", CALLS)
 @pytest.mark.parametrize("options", [{}, VERSION_2], ids=["version1", "version2"])
 def test_no_call_leaks(Sketch, name, options):
