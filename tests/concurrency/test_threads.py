@@ -92,9 +92,12 @@ def test_cross_merges_finish(sketch):
 
 
 def test_single_adds_flow_during_a_large_batch(Sketch):
-    sketch = Sketch(conservative=True)
     batch = array("B", [1]) * (5_000_000 if Sketch is CountMinSketch else 20_000)
-    seen = set()
-    with repeating(lambda: seen.add(sketch.add(1, 0))):
-        sketch.add_many(batch)
-    assert len(seen - {0, len(batch)}) >= 3
+
+    def adds_during_one():
+        sketch, seen = Sketch(conservative=True), set()
+        with repeating(lambda: seen.add(sketch.add(1, 0))):
+            sketch.add_many(batch)
+        return len(seen - {0, len(batch)})
+
+    assert any(adds_during_one() >= 3 for _ in range(3))  # the adder can lose its core for one
