@@ -20,7 +20,7 @@ KEYS_AT_A_TIME = 8192
 # These have their keys at hand. Any other iterator may wait for ever before its next one, and a key
 # that was held back for a batch would meanwhile be unseen, and then be stamped late.
 _AT_HAND: list[Iterable[object]] = [[], (), range(0), set(), {}, {}.values(), deque()]
-_NEVER_WAIT = {type(iter(keys)) for keys in _AT_HAND}
+_NEVER_WAIT = tuple(type(iter(keys)) for keys in _AT_HAND)
 
 _PLAIN_MAPPINGS = dict, Counter, defaultdict, MappingProxyType
 _DICT_VIEWS: tuple[type[Any], ...] = type({}.keys()), type({}.values()), type({}.items())
@@ -29,7 +29,7 @@ _END = object()
 
 
 def add_many(engine: Engine, keys: Any, counts: Any) -> None:
-    if isinstance(keys, Mapping):
+    if _is_mapping(keys):
         if counts is not None:
             raise TypeError("counts must be None when keys is a mapping, which has its own")
         items = (keys.copy() if type(keys) is OrderedDict else keys).items()
@@ -38,7 +38,7 @@ def add_many(engine: Engine, keys: Any, counts: Any) -> None:
     _check_collection(keys, "keys")
     if counts is not None:
         _check_collection(counts, "counts")
-        if isinstance(counts, Mapping):
+        if _is_mapping(counts):
             raise wrong_type("counts", "in the order of the keys", counts)
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
@@ -67,8 +67,13 @@ def _check_collection(items: object, name: str) -> None:
             f'{name} must be one column, such as table["user"], and not a {type(items).__name__}; '
             'to count its rows, pass zip(table["user"], table["path"])'
         )
-    if not isinstance(items, Iterable) and not hasattr(items, "__getitem__"):
+    if not hasattr(items, "__getitem__") and not getattr(type(items), "__iter__", None):
         raise wrong_type(name, "iterable", items)
+
+
+def _is_mapping(items: object) -> bool:
+    # Asking an abstract class takes a lock that every thread shares.
+    return isinstance(items, dict) or (hasattr(items, "items") and isinstance(items, Mapping))
 
 
 def _as_of_now(keys: Any) -> Any:

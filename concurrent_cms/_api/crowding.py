@@ -1,5 +1,6 @@
 """Warns when a limiter's memory is too small for its keys."""
 
+import itertools
 import logging
 import math
 import os
@@ -41,13 +42,13 @@ class CrowdingWatch:
     ) -> None:
         self._count_many, self._name = count_many, name
         self._crowded, self._full = _WarningEachPeriod(steps), _WarningEachPeriod(steps)
-        self._calls_left = self._interval = max(256, steps.options.width // 8)
+        self._calls = itertools.count()  # which threads can advance with no lock
+        self._next_check = self._interval = max(256, steps.options.width // 8)
         self._look = 0, 0  # its probes so far, and those above zero; a lost update does no harm
 
     def count_call(self) -> None:
-        self._calls_left -= 1
-        if self._calls_left < 0:
-            self._calls_left = self.check()
+        if (calls := next(self._calls)) >= self._next_check:
+            self._next_check = calls + 1 + self.check()
 
     def check(self) -> int:
         """Returns how many calls may pass before the next check."""

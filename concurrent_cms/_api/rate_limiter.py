@@ -156,7 +156,7 @@ class RateLimiter(_Base):
         """The same counts under another limit, as for a plan; cheap enough for each request."""
         other, counts = type(self).__new__(type(self)), self._cms_counts
         other._start(counts, as_integer(limit, "limit", 0, counts.options.max_count))
-        if type(self) is not RateLimiter or vars(self).keys() != _OWN_ATTRIBUTES:
+        if type(self) is not RateLimiter or len(vars(self)) > len(_OWN_ATTRIBUTES):
             set_attributes(other, attributes_of(self, besides=_OWN_ATTRIBUTES))
         return other
 

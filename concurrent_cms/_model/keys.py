@@ -88,7 +88,7 @@ def _tuple(items: tuple[object, ...], nesting: int) -> tuple[bytes, bytes]:
     return b"".join(parts), b"".join(forms)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.cache  # a bounded one would take a lock for each key
 def _dispatcher(registrations: int) -> StandIn:
     """A new one for each registration, because one that other threads are using must not change."""
     dispatcher = functools.singledispatch(_stand_in)
@@ -139,6 +139,7 @@ def register_key(type: type[T], function: Callable[[T], object]) -> None:
             "subclasses always count as the values that they equal"
         )
     _registered.append((type, function))
+    _dispatcher.cache_clear()
 
 
 def _moment(moment: datetime.datetime) -> str | None:

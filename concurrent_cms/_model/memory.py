@@ -36,13 +36,13 @@ def own_view(memory: Any) -> memoryview:
     return memoryview(pickle.PickleBuffer(memory) if type(memory) is memoryview else memory)
 
 
-def flag_that_a_fork_clears() -> tuple[mmap.mmap, bool]:
+def flag_that_a_fork_clears() -> tuple[memoryview, bool]:
     """A byte that is 1 here and 0 in a forked child, and True. Or, if it cannot be, 0 and False."""
     flag = mmap.mmap(-1, 1, **_PRIVATE)
     # An emulator may accept any advice and follow none, so it is offered some nonsense first.
     if sys.platform == "linux" and not _accepts(flag, -1):
         flag[0] = _accepts(flag, _MADV_WIPEONFORK)
-    return flag, bool(flag[0])
+    return memoryview(flag), bool(flag[0])  # an `mmap` takes a lock for each read
 
 
 def _accepts(memory: mmap.mmap, advice: int) -> bool:

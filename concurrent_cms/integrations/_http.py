@@ -17,10 +17,10 @@ from .._model.errors import SketchError
 from ._addresses import AddressReader
 
 REFUSAL_BODY = b"Too Many Requests\n"
-REFUSAL_HEADERS = [
+REFUSAL_HEADERS = (
     ("Content-Type", "text/plain; charset=utf-8"),
     ("Content-Length", str(len(REFUSAL_BODY))),
-]
+)
 FAILURE_STATUS = 500  # what a server answers when an application raises
 PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
@@ -52,7 +52,7 @@ def _new_reader(make: MakeReader, proxies: int, header: str, prefix: int) -> Add
     return make(proxies, header, as_integer(prefix, "ipv6_prefix", 0, 128))
 
 
-_kept_reader = functools.lru_cache(maxsize=64, typed=True)(_new_reader)  # so that each warns once
+_kept_reader = functools.lru_cache(maxsize=None, typed=True)(_new_reader)  # so that each warns once
 
 
 def reader_for(make: MakeReader, proxies: int, header: str, prefix: int) -> AddressReader[Any]:
@@ -123,7 +123,7 @@ class Counting(_Middleware[App, Request]):
             wait = window + window / slices
         else:
             wait = internal.seconds_until_below(self._steps, key, self._limit)
-        return REFUSAL_HEADERS + retry_header(wait)
+        return [*REFUSAL_HEADERS, *retry_header(wait)]
 
 
 class Limiting(_Middleware[App, Request]):

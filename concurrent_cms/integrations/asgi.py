@@ -132,7 +132,7 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
         if decision is not None and not decision.allowed and self._enforce:
             ours = self._refusal_headers(decision)
             if self._on_refusal is None:
-                return await _refuse(scope, send, _http.REFUSAL_HEADERS + ours)
+                return await _refuse(scope, send, [*_http.REFUSAL_HEADERS, *ours])
             app = await _awaited(self._on_refusal(scope, decision))
             await app(scope, receive, _adding(ours, send, is_quota=False))
             return

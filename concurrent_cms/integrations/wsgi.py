@@ -112,7 +112,7 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
     ) -> Iterable[bytes]:
         ours = self._refusal_headers(decision)
         if self._on_refusal is None:
-            return _refuse(environ, start_response, _http.REFUSAL_HEADERS + ours)
+            return _refuse(environ, start_response, [*_http.REFUSAL_HEADERS, *ours])
 
         def start_with_ours(status: str, headers: Headers, *error: Any, **named: Any) -> Any:
             return start_response(status, _http.with_missing(headers, ours), *error, **named)

@@ -1,10 +1,14 @@
 import ctypes
+import functools
 import os
+import sysconfig
 import threading
 import time
+import uuid
 from array import array
 
 import pytest
+from readerwriterlock.rwlock import RWLockFair
 
 from concurrent_cms import CountMinSketch, LockedSketch
 from stress.support import fork, in_threads, repeating, succeeds
@@ -40,17 +44,35 @@ def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
 
 @pytest.mark.unsanitized
 def test_a_child_has_every_increment_that_had_returned():
-    sketch, returned = CountMinSketch(), [0, 0]
+    sketch, first, second = CountMinSketch(), [0], [0]  # a list that both wrote could stay locked
 
-    def count(number):
+    def count(returned):
         sketch.increment(7)
-        returned[number] += 1
+        returned[0] += 1
 
     def check():
-        assert 0 <= sketch[7] - sum(returned) <= 2
+        assert 0 <= sketch[7] - first[0] - second[0] <= 2
 
-    with repeating(lambda: count(0), lambda: count(1)):
+    with repeating(lambda: count(first), lambda: count(second)):
         assert all(succeeds(fork(check)) for _ in range(30))
+
+
+@pytest.mark.unsanitized
+@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it has a GIL")
+@pytest.mark.parametrize(
+    "count",
+    [
+        lambda sketch: sketch.add(uuid.NAMESPACE_DNS),
+        lambda sketch: (sketch.add_many([1]), sketch.add_many({1: 2}), sketch.count_many([1])),
+    ],
+    ids=["registered key", "batches"],
+)
+def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
+    """The lock of an object that threads queue for can be handed to one that the child lacks."""
+    job = functools.partial(count, CountMinSketch())
+    job()
+    with repeating(job, job, job):
+        assert all(succeeds(fork(job)) for _ in range(300))
 
 
 @pytest.mark.unsanitized
@@ -94,6 +116,21 @@ def test_a_fork_inside_an_exclusive_block_keeps_it():
 
     assert succeeds(fork(leave_and_use))
     block.__exit__(None, None, None)
+
+
+def test_a_child_leaves_its_parents_lock_alone():
+    class Watched(RWLockFair):
+        def gen_wlock(self):
+            handle = super().gen_wlock()
+            release = handle.release
+            handle.release = lambda: (releases.append(os.getpid()), release())
+            return handle
+
+    releases = []
+    sketch = LockedSketch(lock=Watched)
+    sketch.add(7)
+    assert succeeds(fork(lambda: os._exit(os.getpid() in releases)))
+    assert releases == [os.getpid()] * 2
 
 
 def test_a_fork_does_not_wait_for_another_threads_exclusive_block():

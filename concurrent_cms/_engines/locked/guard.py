@@ -157,8 +157,9 @@ class ThreadHandles:
             self._thread.holds += 1
             handle = self._acquire(True, timeout)
             yield
-            with contextlib.suppress(AbandonedError):
-                handle.release()
+            if not self._lock.inherited:
+                with contextlib.suppress(AbandonedError):
+                    handle.release()
         except BaseException:
             self._lock.abandoned = True
             raise
@@ -234,7 +235,7 @@ class ThreadHandles:
 
     def forget_other_threads(self) -> None:
         """For a forked child, where they no longer exist."""
-        self._shared.lock.abandoned = True
+        self._shared.lock.abandoned = self._shared.lock.inherited = True
         for handles in _alive(self._shared.threads):
             handles.holding &= handles is self
         self._shared.renew_mutexes(is_owned=self._owner)

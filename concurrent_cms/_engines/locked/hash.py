@@ -26,7 +26,8 @@ else:
 def locator(hasher: Hasher, stride: int) -> Callable[[bytes], Place]:
     """What finds an encoded key's place in a table whose rows start `stride` counters apart."""
     if ENGINE == "ctypes":
-        return functools.partial(_locate_in_c, ctypes.py_object(_core.make_locator(hasher, stride)))
+        # Not wrapped in a `py_object` beforehand, which every call would have to lock.
+        return functools.partial(_locate_in_c, _core.make_locator(hasher, stride))
 
     def locate_in_python(key: bytes) -> Place:
         digest, columns = hasher.locate(key)

@@ -35,6 +35,7 @@ class AbandonedError(Exception):
 class Lock:
     def __init__(self, factory: Any) -> None:
         self.abandoned = False
+        self.inherited = False  # by a fork: nobody waits for it, and with no GIL a release can hang
         self.rwlock: ReaderWriterLock = (
             factory(lock_factory=lambda: _Mutex(self))
             if isinstance(factory, type) and _takes_mutexes(factory)
