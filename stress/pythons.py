@@ -54,9 +54,8 @@ def _test(python: str, scratch: Path, tests: list[str]) -> None:
     builds.copy_project(project)
     shutil.copytree(builds.ROOT / ".git", project / ".git")  # the tests build the release from it
     subprocess.run([python, "-m", "venv", environment], check=True)
-    subprocess.run(
-        [environment / "bin/pip", "install", "-q", "-e", ".[test]"], cwd=project, check=True
-    )
+    install = ["install", "-q", "--no-compile", "-e", ".[test]"]  # most of it is never imported
+    subprocess.run([environment / "bin/pip", *install], cwd=project, check=True)
     if not tests:
         extras = [builds.ROOT / ".ci/install-test-extras", environment / "bin/python"]
         subprocess.run(extras, check=True)
