@@ -123,7 +123,7 @@ class Counting(_Middleware[App, Request]):
             wait = window + window / slices
         else:
             wait = internal.seconds_until_below(self._steps, key, self._limit)
-        return [*REFUSAL_HEADERS, *retry_header(wait)]
+        return retry_header(wait)
 
 
 class Limiting(_Middleware[App, Request]):

@@ -60,7 +60,8 @@ def _encoded(headers: Headers) -> list[tuple[bytes, bytes]]:
 
 
 async def _refuse(scope: Scope, send: Channel, headers: Headers) -> None:
-    await send({"type": "http.response.start", "status": 429, "headers": _encoded(headers)})
+    encoded = _encoded([*_http.REFUSAL_HEADERS, *headers])
+    await send({"type": "http.response.start", "status": 429, "headers": encoded})
     body = b"" if scope["method"] == "HEAD" else _http.REFUSAL_BODY
     await send({"type": "http.response.body", "body": body})
 
@@ -132,7 +133,7 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
         if decision is not None and not decision.allowed and self._enforce:
             ours = self._refusal_headers(decision)
             if self._on_refusal is None:
-                return await _refuse(scope, send, [*_http.REFUSAL_HEADERS, *ours])
+                return await _refuse(scope, send, ours)
             app = await _awaited(self._on_refusal(scope, decision))
             await app(scope, receive, _adding(ours, send, is_quota=False))
             return

@@ -45,7 +45,7 @@ def client_address(
 def _refuse(
     environ: WSGIEnvironment, start_response: StartResponse, headers: Headers
 ) -> list[bytes]:
-    start_response("429 Too Many Requests", headers)
+    start_response("429 Too Many Requests", [*_http.REFUSAL_HEADERS, *headers])
     # Some servers send the headers only with a first chunk.
     return [b"" if environ.get("REQUEST_METHOD") == "HEAD" else _http.REFUSAL_BODY]
 
@@ -112,7 +112,7 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
     ) -> Iterable[bytes]:
         ours = self._refusal_headers(decision)
         if self._on_refusal is None:
-            return _refuse(environ, start_response, [*_http.REFUSAL_HEADERS, *ours])
+            return _refuse(environ, start_response, ours)
 
         def start_with_ours(status: str, headers: Headers, *error: Any, **named: Any) -> Any:
             return start_response(status, _http.with_missing(headers, ours), *error, **named)
