@@ -11,6 +11,7 @@ import pytest
 from readerwriterlock.rwlock import RWLockFair
 
 from concurrent_cms import CountMinSketch, LockedSketch
+from concurrent_cms._runtime.background import notice_fork
 from stress.support import fork, in_threads, repeating, succeeds
 
 from ..storage.reader import Stored
@@ -64,8 +65,9 @@ def test_a_child_has_every_increment_that_had_returned():
     [
         lambda sketch: sketch.add(uuid.NAMESPACE_DNS),
         lambda sketch: (sketch.add_many([1]), sketch.add_many({1: 2}), sketch.count_many([1])),
+        lambda _: notice_fork(),  # as each call on a RedisSketch does
     ],
-    ids=["registered key", "batches"],
+    ids=["registered key", "batches", "the check for a fork"],
 )
 def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
     """The lock of an object that threads queue for can be handed to one that the child lacks."""
