@@ -30,8 +30,7 @@ from concurrent_cms.integrations.redis import RedisSketch, _shared_ledger
 from concurrent_cms.integrations.redis._log import Log
 from concurrent_cms.integrations.redis._shared_ledger import SharedLedger
 
-from .loopback import redis_server
-from .support import free_port
+from .loopback import free_port, redis_server
 
 _WORKERS, _KILLS_BETWEEN_OUTAGES, _KILLS_IN_AN_OUTAGE = 3, 32, 8
 _DURABLE = "--appendonly", "yes", "--appendfsync", "always"

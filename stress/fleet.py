@@ -15,8 +15,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
 
 from . import streams
-from .loopback import redis_server
-from .support import free_port
+from .loopback import free_port, redis_server
 
 _PROCESSES = 4
 _READERS, _ROUNDS, _KEYS_PER_SYNC = 24, 8, 1000

@@ -3,12 +3,31 @@
 import contextlib
 import http.client
 import os
+import random
 import signal
 import socket
 import subprocess
 
 from .builds import ROOT
 from .support import wait_until
+
+# Linux gives any port from 32,768 up to any client, even while a server is starting on it.
+_PORTS = range(20_000, 32_768)
+_MOST_CLAIMS = 16
+_claims = []
+
+
+def free_port():
+    """A port that stays free for a server which starts later, or stops and starts again."""
+    for port in random.SystemRandom().choices(_PORTS, k=100):
+        with socket.socket(type=socket.SOCK_DGRAM) as claim, contextlib.suppress(OSError):
+            claim.bind(("127.0.0.1", port))  # keeps other test processes off it, but not the server
+            socket.create_server(("127.0.0.1", port)).close()
+            _claims.append(claim.detach())
+            if len(_claims) > _MOST_CLAIMS:
+                os.close(_claims.pop(0))
+            return port
+    raise OSError(f"no port is free in {_PORTS}")
 
 
 def is_listening(port):

@@ -10,8 +10,8 @@ from redis import Redis
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
 
-from .loopback import get, redis_server, serving
-from .support import free_port, in_threads, wait_until
+from .loopback import free_port, get, redis_server, serving
+from .support import in_threads, wait_until
 
 _LIMIT, _CLIENTS, _REQUESTS_EACH = 3000, 16, 300
 _UWSGI = (

@@ -6,7 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from concurrent_cms import CountMinSketch, LockedSketch
-from stress.support import Clock, free_port
+from stress.loopback import free_port
+from stress.support import Clock
 
 _EVERY_PROFILE = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=60, derandomize=True, **_EVERY_PROFILE)

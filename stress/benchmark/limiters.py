@@ -23,9 +23,9 @@ import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import RateLimiter
 from concurrent_cms.integrations.redis import RedisSketch
 
-from ..loopback import redis_server
+from ..loopback import free_port, redis_server
 from ..streams import zipf
-from ..support import Clock, free_port, resident_bytes
+from ..support import Clock, resident_bytes
 from . import plots
 from .timing import Job, compare, looping, percentile, table
 

@@ -8,8 +8,7 @@ from redis import Redis
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.redis import RedisSketch
-from stress.loopback import redis_server, serving
-from stress.support import free_port
+from stress.loopback import free_port, redis_server, serving
 
 
 class Kept(NamedTuple):

@@ -6,8 +6,8 @@ import threading
 
 from redis import Redis
 
-from stress.loopback import redis_server
-from stress.support import free_port, wait_until
+from stress.loopback import free_port, redis_server
+from stress.support import wait_until
 
 
 @contextlib.contextmanager

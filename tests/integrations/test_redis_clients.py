@@ -10,8 +10,8 @@ import valkey.asyncio
 
 from concurrent_cms import RateLimiter
 from concurrent_cms.integrations.redis._connection import hang_up
-from stress.loopback import serving
-from stress.support import free_port, in_threads
+from stress.loopback import free_port, serving
+from stress.support import in_threads
 
 from ..support import run_python
 from .servers import cluster_server

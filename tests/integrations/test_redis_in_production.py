@@ -9,8 +9,8 @@ import pytest
 from redis import BlockingConnectionPool, Redis, RedisCluster, RedisError, Sentinel
 from redis.exceptions import RedisClusterException
 
-from stress.loopback import redis_server, serving
-from stress.support import fork, free_port, succeeds, wait_until
+from stress.loopback import free_port, redis_server, serving
+from stress.support import fork, succeeds, wait_until
 
 from ..support import ROOT, run_python
 from .servers import cluster_server

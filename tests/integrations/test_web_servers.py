@@ -5,8 +5,8 @@ import pytest
 from websockets.sync.client import connect
 
 from concurrent_cms import CountMinSketch
-from stress.loopback import get, serving
-from stress.support import free_port, in_threads
+from stress.loopback import free_port, get, serving
+from stress.support import in_threads
 
 LIMIT = 300
 

@@ -12,8 +12,8 @@ from redis import Redis
 from concurrent_cms import CountMinSketch, RateLimiter
 from concurrent_cms.integrations.redis import RedisSketch
 from stress import builds
-from stress.loopback import redis_server
-from stress.support import Clock, free_port, wait_until
+from stress.loopback import free_port, redis_server
+from stress.support import Clock, wait_until
 
 from ..support import ROOT, run, run_python, zipf
 from . import signatures
