@@ -14,7 +14,7 @@ from concurrent_cms import CountMinSketch
 from ..streams import zipf
 from ..support import Clock, resident_bytes
 from .contenders import CONTENDERS, DEPTH, WIDTH
-from .timing import Job, looping, race, table
+from .timing import Job, in_a_new_process, looping, race, table
 
 
 def integers(length: int) -> Any:
@@ -82,7 +82,7 @@ def scale() -> None:
     table(["Table", "add, ns", "NumPy add_many, ns", "The same, conservative"], rows)
 
 
-def memory() -> None:
+def _memory() -> tuple[str, list[tuple[str, float, int]]]:
     def filled() -> CountMinSketch:
         sketch = CountMinSketch()
         sketch.add_many(range(50_000))
@@ -91,7 +91,6 @@ def memory() -> None:
     sketch, before = filled(), resident_bytes()
     many = [filled() for _ in range(500)]
     beyond = (resident_bytes() - before) / len(many) - sketch.nbytes
-    print(f"\nA full sketch takes its {sketch.nbytes:,} bytes of counters and {beyond:,.0f} more.")
     rows = []
     for length in 1_000_000, 10_000_000:
         before, start = resident_bytes(), time.perf_counter_ns()
@@ -100,4 +99,10 @@ def memory() -> None:
         rows.append(
             (f"{length:,}", (time.perf_counter_ns() - start) / length, resident_bytes() - before)
         )
+    return f"its {sketch.nbytes:,} bytes of counters and {beyond:,.0f} more", rows
+
+
+def memory() -> None:
+    size, rows = in_a_new_process(_memory)
+    print(f"\nA full sketch takes {size}.")
     table(["Distinct keys", "ns to make and add one", "Resident bytes gained"], rows)

@@ -2,7 +2,6 @@
 
 import ipaddress
 import logging
-import multiprocessing
 import os
 import random
 import statistics
@@ -27,7 +26,7 @@ from ..loopback import free_port, redis_server
 from ..streams import zipf
 from ..support import Clock, resident_bytes
 from . import plots
-from .timing import Job, compare, looping, percentile, table
+from .timing import Job, compare, in_a_new_process, looping, percentile, table
 
 _RULE = limits.parse("100/minute")
 _FLOODS = 50_000, 100_000, 200_000, 400_000, 800_000
@@ -192,10 +191,9 @@ def _flood(contender: str, size: int) -> tuple[float, float]:
 def flood() -> None:
     """Each address sends its five requests, all inside one slice."""
     shares, memory = {}, {}
-    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        for name in "RateLimiter", "RateLimiter, memory=64 MiB", "limits":
-            results = [pool.apply(_flood, (name, size)) for size in _FLOODS]
-            shares[name], memory[name] = map(list, zip(*results, strict=True))
+    for name in "RateLimiter", "RateLimiter, memory=64 MiB", "limits":
+        results = [in_a_new_process(_flood, name, size) for size in _FLOODS]
+        shares[name], memory[name] = map(list, zip(*results, strict=True))
     heads = [f"{size:,}" for size in _FLOODS]
     rows = ((name, *(f"{share:.3f}" for share in row)) for name, row in shares.items())
     table(["% of new clients that lose a request, by flood", *heads], rows)

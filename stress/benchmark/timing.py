@@ -1,5 +1,6 @@
 """Timing contenders in turns, so that a slow moment on the machine falls on all of them."""
 
+import multiprocessing
 import random
 import statistics
 import time
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 ROUNDS = 31
 
 Name = TypeVar("Name")
+Result = TypeVar("Result")
 
 
 class Job(NamedTuple):
@@ -35,6 +37,12 @@ def race(jobs: Mapping[Name, Job], rounds: int = ROUNDS) -> dict[Name, list[floa
             elapsed = result if job.times_itself else time.perf_counter_ns() - start
             times[name].append(elapsed / job.keys)
     return {name: series[1:] for name, series in times.items()}
+
+
+def in_a_new_process(measure: Callable[..., Result], *arguments: object) -> Result:
+    """For measuring memory: there, nothing from an earlier section is freed or reused."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(measure, arguments)
 
 
 def ratio(above: list[float], below: list[float]) -> float:

@@ -2,7 +2,6 @@
 
 import gc
 import math
-import multiprocessing
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +12,7 @@ import heavykeeper
 from concurrent_cms import CountMinSketch
 
 from ..support import Clock, resident_bytes
-from .timing import table
+from .timing import in_a_new_process, table
 
 Slices = list[list[str]]
 _COPIES = 20
@@ -78,7 +77,6 @@ def top_keys(streams: dict[str, list[str]]) -> None:
             hundredth = truth.most_common(100)[-1][1]
             recalls.append(sum(truth[key] >= hundredth for key in find(_in_ten(keys), 100)[1]))
         leads = "Yes" if find(bursts, 10)[1][0] == "steady" else "No"
-        with multiprocessing.get_context("spawn").Pool(1) as pool:  # with no freed memory to reuse
-            rows.append((name, *recalls, leads, pool.apply(_resident_kilobytes, (name, some))))
+        rows.append((name, *recalls, leads, in_a_new_process(_resident_kilobytes, name, some)))
     heads = [f"Of {title}'s top 100" for title in streams]
     table(["Top keys", *heads, "Finds a steady key among bursts", "Resident kB"], rows)
