@@ -4,7 +4,7 @@
 #include "waiting.h"
 
 enum {
-    COLLISIONS_PER_LOOK = 32,
+    COLLISIONS_PER_LOOK = 32, /* with fewer, writers that have other work stand back by chance */
     WRITES_PER_COLLISION = 4, /* with no more than this, the writers do little else */
     SHIFT_NAP_NS = 50000,
     SHORTEST_SHIFT_NS = 250000, /* time enough to have the table in one's own cache */
