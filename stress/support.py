@@ -1,6 +1,7 @@
 """Clocks, threads and processes, for the long runs and for the tests."""
 
 import contextlib
+import faulthandler
 import os
 import pathlib
 import signal
@@ -25,6 +26,19 @@ def pin(number):
         os.sched_setaffinity(0, {cores[number % len(cores)]})
 
 
+@contextlib.contextmanager
+def _pool(size):
+    """A joined thread is still ending, and a fork then can leave a sanitizer's allocator locked."""
+    threads = []
+    with ThreadPoolExecutor(
+        size, initializer=lambda: threads.append(threading.get_native_id())
+    ) as pool:
+        yield pool
+    for thread in set(threads) - {threading.get_native_id()}:  # greenlets run in the caller's
+        while os.path.exists(f"/proc/self/task/{thread}"):
+            time.sleep(0)
+
+
 def in_threads(count, work):
     """Start `work(number)` in all threads at one moment, and return the results."""
     barrier = threading.Barrier(count)
@@ -34,7 +48,7 @@ def in_threads(count, work):
         barrier.wait()
         return work(number)
 
-    with ThreadPoolExecutor(count) as pool:
+    with _pool(count) as pool:
         return list(pool.map(run, range(count)))
 
 
@@ -49,7 +63,7 @@ def repeating(*jobs):
         while not stop.is_set():
             job()
 
-    with ThreadPoolExecutor(len(jobs)) as pool:
+    with _pool(len(jobs)) as pool:
         futures = [pool.submit(repeat, *numbered) for numbered in enumerate(jobs)]
         try:
             yield
@@ -60,11 +74,12 @@ def repeating(*jobs):
 
 
 def fork(work, *arguments):
-    """Run `work` in a child, which dies if it hangs."""
+    """Run `work` in a child, which says where and dies if it hangs."""
     pid = os.fork()
     if pid == 0:
         try:
             signal.signal(signal.SIGALRM, signal.SIG_DFL)
+            faulthandler.register(signal.SIGALRM, 2, all_threads=False, chain=True)
             signal.alarm(30)
             work(*arguments)
             os._exit(0)
