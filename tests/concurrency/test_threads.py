@@ -84,11 +84,11 @@ def test_drained_snapshots_sum_to_what_was_added(sketch, rounds):
 
 
 def test_cross_merges_finish(sketch):
-    pair = sketch, sketch.copy()
     sketch.add("key")
+    pair = sketch, sketch.copy()  # so that each merge adds something, in any order
     in_threads(4, lambda n: [pair[n % 2].merge(pair[1 - n % 2]) for _ in range(100)])
     assert [part["key"] for part in pair] == [part.total_count for part in pair]
-    assert min(part["key"] for part in pair) >= 200
+    assert min(part["key"] for part in pair) > 200
 
 
 def test_single_adds_flow_during_a_large_batch(Sketch):
