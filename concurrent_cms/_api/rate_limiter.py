@@ -161,8 +161,8 @@ class RateLimiter(_Base):
         return other
 
     def _start(self, counts: _Counts, limit: int) -> None:
-        if HAS_EXTENSION and isinstance(counts.steps, _core.Core):
-            refused: Any = internal.steps_of(counts.refused)
+        if HAS_EXTENSION:
+            refused = internal.steps_of(counts.refused)
             _core.bind_limiter(self, counts.steps, refused, limit, counts.strict)
         self._cms_counts, self._limit = counts, limit
 

@@ -55,7 +55,8 @@ def as_integer(value: object, name: str, lowest: int, highest: int) -> int:
 
 
 def as_float(value: object, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    # The abstract class comes last, since asking it takes a lock that every thread shares.
+    if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise wrong_type(name, "a number", value)
     try:
         return float(value)

@@ -4,6 +4,7 @@ Equal keys give equal bytes. Beside the bytes go the key's *forms*, one for each
 which of several equal values it was, so that `top` can give `True` back for `True` and 1 for 1.
 """
 
+import abc
 import contextlib
 import dataclasses
 import datetime
@@ -24,6 +25,7 @@ from .errors import SketchError
 from .memory import own_view
 
 MAX_NESTING = 32
+_MOST_KNOWN_TYPES = 256  # they are kept alive, and a program may go on making new ones
 
 # No UTF-8 text starts with one of these bytes, so text needs no tag.
 ESCAPE, NATURAL, NEGATIVE, FLOAT, NONE, TUPLE = (bytes([tag]) for tag in range(0xF8, 0xFE))
@@ -37,6 +39,7 @@ T = TypeVar("T")
 StandIn = Callable[[Any], object]
 
 _registered: list[tuple[type, StandIn]] = []
+_known: tuple[object, dict[type, StandIn]] = None, {}  # as of which registrations, and the answers
 
 
 def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
@@ -57,7 +60,7 @@ def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
             return _float(key), AS_FLOAT
         if key is None:
             return NONE, AS_PLAIN
-        key = _dispatcher(len(_registered))(key)
+        key = _function_for(key.__class__)(key)
     raise SketchError(
         f"a key must map to a built-in type within {MAX_NESTING} steps, "
         f"but is still a {type(key).__name__}"
@@ -88,23 +91,33 @@ def _tuple(items: tuple[object, ...], nesting: int) -> tuple[bytes, bytes]:
     return b"".join(parts), b"".join(forms)
 
 
-@functools.cache  # a bounded one would take a lock for each key
-def _dispatcher(registrations: int) -> StandIn:
-    """A new one for each registration, because one that other threads are using must not change."""
+def _function_for(kind: type) -> StandIn:
+    """`singledispatch` remembers by weak references, which take a lock that every thread shares."""
+    global _known
+    as_of, functions = _known
+    registrations = len(_registered), abc.get_cache_token()
+    if as_of != registrations or len(functions) > _MOST_KNOWN_TYPES:
+        _, functions = _known = registrations, {}
+    if kind not in functions:
+        functions[kind] = _choose_function(kind)
+    return functions[kind]
+
+
+def _choose_function(kind: type) -> StandIn:
     dispatcher = functools.singledispatch(_stand_in)
-    for kind, function in _registered[:registrations]:
-        dispatcher.register(kind, function)
-    return dispatcher
+    for registered, function in _registered:
+        dispatcher.register(registered, function)
+    chosen = dispatcher.dispatch(kind)
+    if chosen is _stand_in and dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:  # type: ignore[attr-defined]
+        compared = tuple(field.name for field in dataclasses.fields(kind) if field.compare)
+        return lambda key: (kind.__qualname__, *[getattr(key, name) for name in compared])
+    return chosen
 
 
 def _stand_in(key: Any) -> object:
-    """The key that counts in place of one whose type is neither built in nor registered."""
+    """What counts in place of a key that is not built in, registered or a frozen dataclass."""
     if _is_missing(key):
         return None
-    kind = type(key)
-    if dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:  # type: ignore[attr-defined]
-        compared = (field.name for field in dataclasses.fields(kind) if field.compare)
-        return (kind.__qualname__, *(getattr(key, name) for name in compared))
     if hasattr(key, "__array_interface__"):
         # NumPy. A whole array was meant for `add_many`, and a time's value depends on its unit.
         is_number = getattr(key, "shape", None) == () and key.dtype.kind in "biuf"
@@ -118,7 +131,7 @@ def _stand_in(key: Any) -> object:
                 return view
     raise TypeError(
         "a key must be a str, bytes, int, float, None, a tuple of these or a type given to "
-        f"register_key, not {shown(key)} ({kind.__name__})"
+        f"register_key, not {shown(key)} ({type(key).__name__})"
     )
 
 
@@ -139,7 +152,6 @@ def register_key(type: type[T], function: Callable[[T], object]) -> None:
             "subclasses always count as the values that they equal"
         )
     _registered.append((type, function))
-    _dispatcher.cache_clear()
 
 
 def _moment(moment: datetime.datetime) -> str | None:

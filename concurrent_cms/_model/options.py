@@ -69,7 +69,7 @@ class Budget:
         return min(nbytes // column_nbytes, MAX_WIDTH), depth
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)  # with no GIL, reading slots that another thread filled takes a lock
 class Options:
     """Two sketches can be merged when their options are equal."""
 

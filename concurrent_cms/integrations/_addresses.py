@@ -22,6 +22,7 @@ _HOLDING_IPV4 = bytes(10) + b"\xff\xff", _NAT64 + bytes(8)  # mapped, and transl
 # Each address here is one IPv4 client too, but only its network knows in which bits (RFC 8215).
 _LOCALLY_TRANSLATED = _NAT64 + b"\x00\x01"
 _PORT = re.compile(r"\d+|_[\w.-]+")  # the second kind is hidden, as RFC 7239 allows
+_ESCAPED = re.compile(r"\\(.)")
 _HEADER_NAME = re.compile(r"[A-Za-z0-9-]+")
 
 # One `name=value` of a Forwarded header and the separator before it, all back to front. Reading
@@ -72,12 +73,13 @@ def _forwarded_for(header: str, hops: int) -> str:
     """The `for` of the element so many from the right, in a header of RFC 7239."""
     backwards, at, is_empty = header[: -HEADER_TAIL - 1 : -1], 0, True
     while hops and (pair := _REVERSED_PAIR.match(backwards, at)) and pair[0]:
-        if not pair["separator"] and len(header) > HEADER_TAIL:
+        value, name, separator = pair.groups()  # asking for a group by its name takes a lock
+        if not separator and len(header) > HEADER_TAIL:
             break
-        if hops == 1 and (pair["name"] or "").lower() == "rof":
-            return re.sub(r"\\(.)", r"\1", pair["value"][::-1])
-        at, is_empty = pair.end(), is_empty and not pair["name"] and pair["separator"] != ";"
-        if pair["separator"] != ";":  # RFC 9110 has an empty element count for nothing
+        if hops == 1 and (name or "").lower() == "rof":
+            return _ESCAPED.sub(lambda escaped: escaped[1], value[::-1])
+        at, is_empty = pair.end(), is_empty and not name and separator != ";"
+        if separator != ";":  # RFC 9110 has an empty element count for nothing
             hops, is_empty = hops - (not is_empty), True
     return ""
 

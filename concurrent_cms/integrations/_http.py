@@ -1,7 +1,6 @@
 """What the WSGI and ASGI middleware share."""
 
 import contextlib
-import functools
 import inspect
 import math
 from collections.abc import Callable, Sequence
@@ -25,7 +24,7 @@ FAILURE_STATUS = 500  # what a server answers when an application raises
 PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
 _QUOTA_TEXTS = "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"
-_QUOTA_NAMES = {*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)}
+_QUOTA_NAMES = frozenset([*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)])  # read with no lock
 
 App = TypeVar("App")
 Request = TypeVar("Request")
@@ -48,17 +47,18 @@ class Counter(Protocol):
     def try_add(self, key: object, limit: int) -> bool: ...
 
 
-def _new_reader(make: MakeReader, proxies: int, header: str, prefix: int) -> AddressReader[Any]:
-    return make(proxies, header, as_integer(prefix, "ipv6_prefix", 0, 128))
-
-
-_kept_reader = functools.lru_cache(maxsize=None, typed=True)(_new_reader)  # so that each warns once
+# Kept so that each warns once. A dict would take a lock to compare the tuples.
+_readers: list[tuple[tuple[object, ...], AddressReader[Any]]] = []
 
 
 def reader_for(make: MakeReader, proxies: int, header: str, prefix: int) -> AddressReader[Any]:
-    with contextlib.suppress(TypeError):  # the cache's own error would not name the argument
-        return _kept_reader(make, proxies, header, prefix)
-    return _new_reader(make, proxies, header, prefix)
+    wanted = type(proxies), type(header), type(prefix), make, proxies, header, prefix
+    for given, reader in _readers:
+        if given == wanted:
+            return reader
+    reader = make(proxies, header, as_integer(prefix, "ipv6_prefix", 0, 128))
+    _readers.append((wanted, reader))
+    return reader
 
 
 class _Middleware(Generic[App, Request]):

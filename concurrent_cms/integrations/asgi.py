@@ -45,7 +45,9 @@ def client_address(
 
 
 async def _awaited(result: Any) -> Any:
-    return await result if inspect.isawaitable(result) else result
+    # `isawaitable` asks an abstract class, which takes a lock that every thread shares.
+    might_be = hasattr(result, "__await__") or inspect.isgenerator(result)
+    return await result if might_be and inspect.isawaitable(result) else result
 
 
 async def _pass_on(app: App, scope: Scope, receive: Channel, send: Channel) -> None:

@@ -1,6 +1,7 @@
 import ctypes
 import functools
 import os
+import sys
 import sysconfig
 import threading
 import time
@@ -12,11 +13,16 @@ from readerwriterlock.rwlock import RWLockFair
 
 from concurrent_cms import CountMinSketch, LockedSketch
 from concurrent_cms._runtime.background import notice_fork
+from stress.builds import compile_c
 from stress.support import fork, in_threads, repeating, succeeds
 
 from ..storage.reader import Stored
+from ..support import ROOT, run_python
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
+without_the_gil = pytest.mark.skipif(
+    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it has a GIL"
+)
 
 
 def check_whole_and_usable(sketch):
@@ -59,11 +65,11 @@ def test_a_child_has_every_increment_that_had_returned():
 
 
 @pytest.mark.unsanitized
-@pytest.mark.skipif(not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it has a GIL")
+@without_the_gil
 @pytest.mark.parametrize(
     "count",
     [
-        lambda sketch: sketch.add(uuid.NAMESPACE_DNS),
+        lambda sketch: sketch.add(uuid.UUID(int=1)),  # one that threads shared is itself queued for
         lambda sketch: (sketch.add_many([1]), sketch.add_many({1: 2}), sketch.count_many([1])),
         lambda _: notice_fork(),  # as each call on a RedisSketch does
     ],
@@ -75,6 +81,26 @@ def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
     job()
     with repeating(job, job, job):
         assert all(succeeds(fork(job)) for _ in range(300))
+
+
+@pytest.mark.unsanitized
+@without_the_gil
+@pytest.mark.skipif(sys.platform != "linux", reason="it needs LD_PRELOAD")
+def test_a_requests_calls_queue_for_none_of_the_interpreters_locks(tmp_path):
+    """The cause of such a hang shows at once, where the hang takes thousands of forks."""
+    library, queueing = tmp_path / "yields.so", []
+    compile_c([ROOT / "tests/concurrency/yields.c"], library, ["-shared", "-fPIC"])
+    # Two lookups can collide in the interpreter's cache of attributes. More types move them apart.
+    for padding in range(0, 100, 20):
+        source = f"""
+            padding = [type(f"Type{{n}}", (), {{}})().__class__ for n in range({padding})]
+            from tests.concurrency.queueing import print_those_that_queue
+            print_those_that_queue({queueing})
+        """
+        done = run_python(source, env={**os.environ, "LD_PRELOAD": str(library)})
+        if not (queueing := done.stdout.splitlines()):
+            break
+    assert queueing == []
 
 
 @pytest.mark.unsanitized

@@ -1,6 +1,8 @@
+import abc
 import dataclasses
 import datetime
 import enum
+import gc
 import ipaddress
 import math
 import os
@@ -132,6 +134,26 @@ def test_a_registered_type_counts_as_what_it_maps_to(Sketch):
     sketch = Sketch(top=1)
     sketch.add_many([User(), Admin(), ("user", "root")])
     assert sketch.top() == [(("user", "root"), 3)]
+
+
+def test_a_type_is_a_key_once_it_joins_a_registered_abstract_class(Sketch):
+    Named, User = abc.ABCMeta("Named", (), {}), type("User", (), {})
+    register_key(Named, lambda _: "name")
+    sketch = Sketch()
+    with pytest.raises(TypeError, match="register_key"):
+        sketch.add(User())
+    Named.register(User)
+    assert (sketch.add(User()), sketch["name"]) == (1, 1)
+
+
+def test_types_that_a_program_goes_on_making_are_not_all_kept():
+    sketch, base = CountMinSketch(), type("Base", (), {})
+    register_key(base, lambda _: "key")
+    for _ in range(1000):
+        sketch.add(type("Passing", (base,), {})())
+    gc.collect()
+    assert sketch["key"] == 1000
+    assert len(base.__subclasses__()) < 300
 
 
 def test_a_key_function_may_use_the_sketch_but_not_loop(Sketch):

@@ -236,3 +236,8 @@ def test_closing_lets_go_of_its_own_files_alone(path):
     for call in limiter.hit, limiter.clear, limiter.charge, limiter.wait:
         with pytest.raises(SketchError, match="closed"):
             call("key")
+
+
+def test_a_limiter_that_was_never_initialised_says_so():
+    with pytest.raises(RuntimeError, match="__init__ has not run"):
+        RateLimiter.__new__(RateLimiter).hit("key")

@@ -27,9 +27,9 @@ def bind(sketch: KeyMethods, core: Core, may_be_overridden: bool, /) -> None:
     """Point a sketch's per-key methods at its engine, once and for good."""
 
 def bind_limiter(
-    limiter: LimiterMethods, admitted: Core, refused: Core, limit: int, strict: bool, /
+    limiter: LimiterMethods, admitted: object, refused: object, limit: int, strict: bool, /
 ) -> None:
-    """Let a limiter's `hit` stay in C, once and for good."""
+    """Let a limiter's `hit` stay in C if both engines are native, once and for good."""
 
 class LimiterMethods:
     """Until it is bound, `hit` calls `_hit_in_python`. After, it calls `_check_crowding`."""

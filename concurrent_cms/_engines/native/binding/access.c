@@ -62,7 +62,8 @@ bool check_file(Core *self) {
     atomic_store(&self->file_checked, status == CMS_OK ? time(NULL) : 0);
     if (status == CMS_LOCK_FAILED) /* others would take the lock from it in the middle of a turn */
         return fail(self, status);
-    PyObject *result = PyObject_CallMethod((PyObject *)self, "look_for_file", NULL);
+    PyObject *result =
+        PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[LOOK_FOR_FILE]);
     Py_XDECREF(result);
     return result != NULL;
 }
@@ -74,7 +75,8 @@ bool enter_for_long(Core *self, Turn *turn) {
 
 static bool read_position(Core *self, double *position) {
     if (!follows_system_clock(self)) {
-        PyObject *reading = PyObject_CallMethod((PyObject *)self, "read_position", NULL);
+        PyObject *reading =
+            PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[READ_POSITION]);
         if (!reading)
             return false;
         *position = PyFloat_AsDouble(reading);

@@ -11,9 +11,14 @@
 
 enum { DECISION_FIELDS = 5 };
 
+/* The Python methods that a request may call. Looking one up by a new string would take a lock that
+ * every thread shares. */
+enum { COUNT, CHECK_CROWDING, HIT_IN_PYTHON, LOOK_FOR_FILE, READ_POSITION, METHOD_NAMES };
+
 /* Python decides what is a valid key or count, and words the errors. C only has short cuts. */
 typedef struct {
     PyObject *encode, *as_count, *sketch_error, *corrupt_error;
+    PyObject *method_names[METHOD_NAMES];
     PyObject *decision_type;
     Py_ssize_t decision_offsets[DECISION_FIELDS];
     PyTypeObject *core_type, *key_methods_type, *limiter_methods_type;

@@ -28,8 +28,9 @@ FORWARD(try_add)
 FORWARD(count)
 
 static PyObject *sketch_getitem(KeyMethods *self, PyObject *key) {
-    return self->may_be_overridden ? PyObject_CallMethod((PyObject *)self, "count", "(O)", key)
-                                   : sketch_count(self, &key, 1, NULL);
+    if (!self->may_be_overridden) /* which it is not until there is a core */
+        return sketch_count(self, &key, 1, NULL);
+    return PyObject_CallMethodOneArg((PyObject *)self, self->core->state->method_names[COUNT], key);
 }
 
 static int sketch_contains(KeyMethods *self, PyObject *key) {

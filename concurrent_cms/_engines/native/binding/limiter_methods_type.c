@@ -11,17 +11,26 @@ typedef struct {
     uint64_t limit;
     bool strict;
     Callers callers;
+    ModuleState *state; /* kept alive by the type */
 } LimiterMethods;
 
 static bool check_crowding(LimiterMethods *self, Core *core) {
     long left = atomic_load_explicit(&core->hits_until_check, memory_order_relaxed) - 1;
     if (left < 0) {
-        PyObject *interval = PyObject_CallMethod((PyObject *)self, "_check_crowding", NULL);
+        PyObject *interval =
+            PyObject_CallMethodNoArgs((PyObject *)self, core->state->method_names[CHECK_CROWDING]);
         left = interval ? PyLong_AsLong(interval) : -1;
         Py_XDECREF(interval);
     }
     atomic_store_explicit(&core->hits_until_check, left, memory_order_relaxed);
     return left >= 0 || !PyErr_Occurred();
+}
+
+static PyObject *hit_in_python(LimiterMethods *self, PyObject *key, PyObject *cost_or_null) {
+    if (!self->state)
+        return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has not run");
+    PyObject *name = self->state->method_names[HIT_IN_PYTHON];
+    return PyObject_CallMethodObjArgs((PyObject *)self, name, key, cost_or_null, NULL);
 }
 
 static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssize_t nargs,
@@ -33,8 +42,7 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     note_caller(self, &self->callers);
     Core *core = atomic_load_explicit(&self->admitted, memory_order_acquire);
     if (!core)
-        return PyObject_CallMethod((PyObject *)self, "_hit_in_python", values[1] ? "OO" : "(O)",
-                                   values[0], values[1]);
+        return hit_in_python(self, values[0], values[1]);
     cms_hit hit = {.cost = 1, .limit = self->limit, .strict = self->strict};
     cms_decision decision;
     if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) ||
@@ -54,15 +62,19 @@ static PyMethodDef methods[] = {
 PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
     ModuleState *state = PyModule_GetState(module);
     LimiterMethods *self;
-    Core *admitted, *refused;
+    PyObject *admitted, *refused;
     unsigned long long limit;
     int strict;
-    if (!PyArg_ParseTuple(args, "O!O!O!Kp", state->limiter_methods_type, &self, state->core_type,
-                          &admitted, state->core_type, &refused, &limit, &strict))
+    if (!PyArg_ParseTuple(args, "O!OOKp", state->limiter_methods_type, &self, &admitted, &refused,
+                          &limit, &strict))
         return NULL;
+    self->state = state;
+    if (!PyObject_TypeCheck(admitted, state->core_type) ||
+        !PyObject_TypeCheck(refused, state->core_type))
+        Py_RETURN_NONE;
     if (self->limit_object) /* other threads may be using the first engines */
         return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has already run");
-    if (!cms_has_window(&admitted->sketch.block))
+    if (!cms_has_window(&((Core *)admitted)->sketch.block))
         return PyErr_Format(PyExc_TypeError, "expected a window");
     if (!(self->limit_object = PyLong_FromUnsignedLongLong(limit)))
         return NULL;

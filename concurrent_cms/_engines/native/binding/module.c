@@ -63,6 +63,20 @@ static bool find_decision(ModuleState *state) {
     return found;
 }
 
+static bool intern_method_names(ModuleState *state) {
+    static const char *const names[METHOD_NAMES] = {
+        [COUNT] = "count",
+        [CHECK_CROWDING] = "_check_crowding",
+        [HIT_IN_PYTHON] = "_hit_in_python",
+        [LOOK_FOR_FILE] = "look_for_file",
+        [READ_POSITION] = "read_position",
+    };
+    for (size_t name = 0; name < METHOD_NAMES; name++)
+        if (!(state->method_names[name] = PyUnicode_InternFromString(names[name])))
+            return false;
+    return true;
+}
+
 static int module_exec(PyObject *module) {
     ModuleState *state = PyModule_GetState(module);
     PyTypeObject *batch_type = NULL, *field_sums_type = NULL;
@@ -72,7 +86,7 @@ static int module_exec(PyObject *module) {
         import_from("concurrent_cms._model.errors", "SketchError", &state->sketch_error) &&
         import_from("concurrent_cms._model.errors", "CorruptSketchError", &state->corrupt_error) &&
         add_type(module, &key_methods_spec, &state->key_methods_type) && find_decision(state) &&
-        find_wall_clock(&state->wall_clock) &&
+        find_wall_clock(&state->wall_clock) && intern_method_names(state) &&
         add_type(module, &limiter_methods_spec, &state->limiter_methods_type) &&
         add_type(module, &core_spec, &state->core_type) &&
         add_type(module, &batch_spec, &batch_type) &&
@@ -106,6 +120,8 @@ static void module_free(void *module) {
     Py_XDECREF(state->as_count);
     Py_XDECREF(state->sketch_error);
     Py_XDECREF(state->corrupt_error);
+    for (size_t name = 0; name < METHOD_NAMES; name++)
+        Py_XDECREF(state->method_names[name]);
     Py_XDECREF(state->decision_type);
     Py_XDECREF(state->wall_clock.names);
     Py_XDECREF(state->wall_clock.name);
