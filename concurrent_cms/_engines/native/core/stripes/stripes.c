@@ -1,5 +1,4 @@
-#define _POSIX_C_SOURCE 200809L
-#define _DARWIN_C_SOURCE /* or macOS hides the number of processors */
+#define _DEFAULT_SOURCE /* under strict POSIX, macOS and the BSDs hide the number of processors */
 #include "stripes.h"
 
 #include "../locks/waiting.h"
