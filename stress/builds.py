@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 ENGINES = Path("concurrent_cms/_engines")
 _PYTHON_HEADERS = ["-isystem", sysconfig.get_path("include")]
 
-RELEASES = "c15c203", "7990d07"  # oldest first
+RELEASES = "c15c203", "7990d07", "efa4874"  # oldest first
 
 # A file under concurrent_cms/_engines, what to find in it, and what to put in its place.
 Edit = tuple[str, str, str]
@@ -56,7 +56,9 @@ def variant(
         yield folder
 
 
-def build_release(commit: str, folder: Path, package: str = "concurrent_cms") -> None:
+def build_release(
+    commit: str, folder: Path, package: str = "concurrent_cms", *, flags: Sequence[str] = ()
+) -> None:
     """A released commit, built as pip would. Under another name, it can be imported beside us."""
     command = ["git", "archive", commit, "concurrent_cms", "pyproject.toml"]
     subprocess.run(["tar", "-x"], input=subprocess.check_output(command, cwd=ROOT), cwd=folder)
@@ -66,4 +68,4 @@ def build_release(commit: str, folder: Path, package: str = "concurrent_cms") ->
     settings = tomllib.loads((folder / "pyproject.toml").read_text())
     own_flags = settings["tool"]["setuptools"]["ext-modules"][0]["extra-compile-args"]
     (native,) = source.rglob("native")
-    _build_extension(native, [*sysconfig.get_config_var("CFLAGS").split(), *own_flags])
+    _build_extension(native, [*sysconfig.get_config_var("CFLAGS").split(), *own_flags, *flags])

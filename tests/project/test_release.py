@@ -21,22 +21,35 @@ from . import signatures
 pytestmark = [pytest.mark.unsanitized, pytest.mark.timeout(240)]
 
 EVERY_OPTION = {"top": 5, "window": 3600, "conservative": True, "counter_bits": 32, "seed": 9}
-each_set_of_options = pytest.mark.parametrize(
-    "options",
-    [{}, {"hash": "fnv1a", "counter_bits": 16}, EVERY_OPTION],
-    ids=["plain", "fnv", "all"],
-)
+OPTIONS = {
+    "plain": {},
+    "fnv": {"hash": "fnv1a", "counter_bits": 16},
+    "all": EVERY_OPTION,
+    "version2": {**EVERY_OPTION, "counter_bits": "auto", "distinct": True},
+}
 
 
 @pytest.fixture(scope="module", params=builds.RELEASES)
 def release(request, tmp_path_factory):
     """A folder in which Python imports a release."""
     folder = tmp_path_factory.mktemp("release")
-    builds.build_release(request.param, folder)
+    builds.build_release(request.param, folder, flags=["-O0"])  # it compiles far sooner
     source = "import concurrent_cms as c; print(c.__file__, c.CountMinSketch().engine)"
     found = run_python(source, cwd=folder).stdout.split()
     assert found == [str(folder / "concurrent_cms/__init__.py"), "native"]
     return folder
+
+
+def needs_version_2(release):
+    if not (release / "concurrent_cms/_storage/version2.py").exists():
+        pytest.skip("this release has only version 1")
+
+
+@pytest.fixture(params=OPTIONS)
+def options(request, release):
+    if request.param == "version2":
+        needs_version_2(release)
+    return OPTIONS[request.param]
 
 
 def test_the_public_signatures_are_those_on_the_list():
@@ -52,7 +65,6 @@ def test_every_released_name_takes_the_arguments_that_it_took(release):
         assert line in current or any(new.startswith(line[:-1] + ", ") for new in current), line
 
 
-@each_set_of_options
 def test_each_opens_the_others_files_and_pickles(Sketch, release, options, tmp_path):
     keys = [*zipf(2000, 300), None, ("a", 1.5), "long" * 200]
     ours = Sketch(0.01, **options)
@@ -112,7 +124,7 @@ def count_side_by_side(release, opening, sketch, each_round):
 
 
 @pytest.mark.parametrize("creator", ["release", "current"])
-@pytest.mark.parametrize("options", [{}, EVERY_OPTION], ids=["plain", "all"])
+@pytest.mark.parametrize("options", ["plain", "all", "version2"], indirect=True)
 def test_both_count_into_one_shared_file_at_once(release, options, creator, path):
     opening = f"import concurrent_cms as c; sketch = c.CountMinSketch(shared='{path}', **{options})"
     if creator == "release":
@@ -120,6 +132,32 @@ def test_both_count_into_one_shared_file_at_once(release, options, creator, path
     sketch = CountMinSketch(shared=path, **options)
     assert count_side_by_side(release, opening, sketch, "sketch.copy()") == sketch["both"]
     assert not options or sketch.top(1) == [("both", sketch["both"])]
+
+
+def test_a_long_window_follows_what_a_release_does_to_its_closed_slices(release, clock, path):
+    needs_version_2(release)
+    sketch = CountMinSketch(
+        counter_bits="auto", top=3, window=40, slices=40, clock=clock, shared=path
+    )
+
+    def in_release(statement):
+        opening = f"from concurrent_cms import CountMinSketch as C; now = lambda: {clock.now}"
+        run_python(f"{opening}; s = C.attach('{path}', clock=now); {statement}", cwd=release)
+
+    for _ in range(50):
+        clock.now += 1
+        sketch.add_many(["steady", clock.now])
+    clock.now += 3
+    in_release("s.add('theirs', 100)")
+    clock.now += 1
+    assert [sketch.add("theirs") for _ in range(9)] == list(range(101, 110))
+    past = CountMinSketch(
+        counter_bits="auto", top=3, window=40, slices=40, clock=Clock(clock.now - 20)
+    )
+    past.add("merged", 500)
+    in_release(f"s.merge(C.from_bytes({past.to_bytes()!r}, clock=now))")
+    assert sketch.add("merged") == 501
+    assert sketch.top() == [("merged", 501), ("theirs", 109), ("steady", 37)]
 
 
 def test_either_may_see_the_clock_step_back_and_the_other_its_return(release, path):
@@ -138,9 +176,15 @@ def test_either_may_see_the_clock_step_back_and_the_other_its_return(release, pa
     assert sketch["a"] == in_release(10_020) == 10
 
 
-@pytest.mark.parametrize("options", [{}, EVERY_OPTION], ids=["plain", "all"])
-def test_both_count_into_one_redis_key_at_once(release, options, tmp_path):
-    port = free_port()
+@pytest.mark.parametrize(
+    ("options", "one_folder"),
+    [("plain", False), ("all", False), ("version2", False), ("version2", True)],
+    indirect=["options"],
+)
+def test_both_count_into_one_redis_key_at_once(release, options, one_folder, tmp_path):
+    port, version = free_port(), 2 if "distinct" in options else 1
+    if one_folder:
+        options = {**options, "shared": str(tmp_path / "courier")}
     opening = (
         "from redis import Redis; from concurrent_cms.integrations.redis import RedisSketch; "
         f"sketch = RedisSketch(Redis('127.0.0.1', {port}), 'hits', epsilon=0.01, **{options})"
@@ -154,10 +198,12 @@ def test_both_count_into_one_redis_key_at_once(release, options, tmp_path):
         sketch.sync()
         theirs = run_python(f"{opening}; print(sketch['both'])", cwd=release).stdout
         assert sketch["both"] == int(theirs) == added
+        assert client.keys() == [b"concurrent-cms:v%d:{hits}" % version]
+        assert not options or sketch.top(1) == [("both", added)]
 
 
 @pytest.mark.parametrize("lowering", ["reset", "drain", "halve"])
-def test_a_released_worker_runs_beside_refunds_and_is_only_stricter(release, path, lowering):
+def test_a_released_worker_runs_beside_refunds_and_is_no_more_generous(release, path, lowering):
     if "RateLimiter" not in (release / "concurrent_cms/__init__.py").read_text():
         pytest.skip("this release has no limiter")
 
@@ -171,7 +217,8 @@ def test_a_released_worker_runs_beside_refunds_and_is_only_stricter(release, pat
     limiter = RateLimiter(10, memory=2**16, shared=path, clock=clock)
     assert (limiter.hit("key").remaining, limiter.clear("key")) == (3, True)
     clock.now = 30  # so that it does the rotating
-    assert in_release("limiter.hit('key').remaining") == "2"
+    sees_refunds = (release / "concurrent_cms/_storage/forgiven.py").exists()
+    assert in_release("limiter.hit('key').remaining") == ("9" if sees_refunds else "2")
     assert limiter.hit("key").remaining == 8
     in_release(f"limiter.admitted.{lowering}()")
     assert limiter.hit("key").remaining == int(in_release("limiter.peek('key', 0).remaining"))
