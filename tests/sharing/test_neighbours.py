@@ -97,13 +97,14 @@ def neighbour(tmp_path_factory):
         pathlib.Path(__file__).with_name("neighbour.c"),
         tmp_path_factory.mktemp("32") / "add",
     )
+    # The kernel's headers serve both word sizes, but installing a cross compiler unlinks them.
+    flags = ["-m32", "-idirafter/usr/include/x86_64-linux-gnu"]
+    (empty := program.with_suffix(".c")).write_text("#include <errno.h>\nint main(void) {}")
     try:
-        # The kernel's headers serve both word sizes, but installing a cross compiler unlinks them.
-        builds.compile_c(
-            [source, *core], program, ["-m32", "-idirafter/usr/include/x86_64-linux-gnu"]
-        )
+        builds.compile_c([empty], program, flags)
     except subprocess.CalledProcessError:
         unavailable("compiler for 32-bit programs")
+    builds.compile_c([source, *core], program, flags)
 
     def make(path, bits, conservative, count):
         sketch = CountMinSketch.from_dimensions(
