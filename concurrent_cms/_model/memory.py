@@ -32,8 +32,11 @@ def own_view(memory: Any) -> memoryview:
     A view and all that are made from it share a count that is not atomic. With no GIL it can reach
     zero early, which releases them all for good. So no view that outlives a call is ever sliced,
     cast or given to `memoryview`. Through a `PickleBuffer`, the new one has a count of its own.
+    Before 3.13 there is always a GIL, and the garbage collector can crash on such a view.
     """
-    return memoryview(pickle.PickleBuffer(memory) if type(memory) is memoryview else memory)
+    if type(memory) is memoryview and sys.version_info >= (3, 13):
+        return memoryview(pickle.PickleBuffer(memory))
+    return memoryview(memory)
 
 
 def flag_that_a_fork_clears() -> tuple[memoryview, bool]:

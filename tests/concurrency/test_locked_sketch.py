@@ -8,6 +8,8 @@ from concurrent_cms import LockedSketch, Reporter, register_key
 from concurrent_cms._engines.locked import guard
 from stress.support import in_threads, repeating, wait_until
 
+from ..support import run_python
+
 
 class Watched:
     """A lock handle that reports each time that it has been acquired."""
@@ -163,3 +165,20 @@ def test_a_reporter_refuses_to_stop_where_it_would_hang():
         with pytest.raises(RuntimeError, match="exclusive"):
             reporter.stop()
     assert reported[0]["a"] == 1
+
+
+def test_one_in_a_cycle_is_collected_whichever_of_its_views_goes_first():
+    source = """
+        import gc
+        from concurrent_cms import LockedSketch
+
+        gc.freeze()
+        gc.callbacks.append(lambda *_: gc.set_threshold(0))
+        for allocations in range(1, 100):  # one collection, at each point of making it
+            gc.set_threshold(allocations)
+            cycle = [LockedSketch(0.1, 0.1)]
+            cycle.append(cycle)
+            del cycle
+            gc.collect()
+    """
+    assert run_python(source).stderr == ""
