@@ -1,6 +1,7 @@
 """Users' own tests replace the wall clock, and a window must follow."""
 
 import contextlib
+import sys
 import time
 from unittest import mock
 
@@ -96,3 +97,45 @@ def test_the_package_may_be_imported_while_time_is_frozen(freezing):
             assert tick() == time.time() // 1e5
     """
     assert run_python(source).stderr == ""
+
+
+def test_a_window_follows_a_module_that_is_cleared_and_filled_again():
+    source = """
+        import time
+        from concurrent_cms import CountMinSketch
+
+        sketch = CountMinSketch(window=60)
+        sketch.add("key")
+        names = {**vars(time), "time": lambda real=time.time: real() + 1000}
+        vars(time).clear()
+        vars(time).update(names)
+        print(sketch["key"])
+    """
+    assert run_python(source).stdout == "0\n"
+
+
+@pytest.mark.skipif(sys.version_info < (3, 12), reason="dicts have watchers from Python 3.12")
+def test_imports_anew_share_one_dict_watcher():
+    source = """
+        import contextlib, ctypes, sys, time
+
+        def free_watchers():
+            ids, callback = [], ctypes.PYFUNCTYPE(ctypes.c_int)(lambda: 0)
+            with contextlib.suppress(RuntimeError):
+                while True:
+                    ids.append(ctypes.pythonapi.PyDict_AddWatcher(callback))
+            return len([ctypes.pythonapi.PyDict_ClearWatcher(one) for one in ids])
+
+        def import_anew():
+            sketch = __import__("concurrent_cms").CountMinSketch(window=60)
+            for name in [name for name in sys.modules if name.startswith("concurrent_cms")]:
+                del sys.modules[name]
+            sketch.add("key")
+            return sketch
+
+        before = free_watchers()
+        sketches = [import_anew() for _ in range(8)]
+        time.time = lambda real=time.time: real() + 1000
+        print(before - free_watchers(), [sketch["key"] for sketch in sketches])
+    """
+    assert run_python(source).stdout == f"1 {[0] * 8}\n"

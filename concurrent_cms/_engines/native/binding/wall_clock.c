@@ -19,16 +19,33 @@ bool has_genuine_function(WallClock *clock) {
 }
 
 #if PY_VERSION_HEX >= 0x030C0000
+/* The events of a dict that is cleared, or filled as a clone of another, have no name. */
 static int note_change(PyDict_WatchEvent Py_UNUSED(event), PyObject *Py_UNUSED(names),
                        PyObject *name, PyObject *Py_UNUSED(value)) {
-    if (name && PyUnicode_Check(name) && PyUnicode_CompareWithASCIIString(name, "time") == 0)
+    if (!name || !PyUnicode_Check(name) || PyUnicode_CompareWithASCIIString(name, "time") == 0)
         time_was_assigned = true;
     return 0;
 }
 
-/* An interpreter has room for only a few watchers. */
+/* An interpreter has room for only a few watchers, and its fork hooks keep every import of the
+ * package alive. So they all share one, which goes with the interpreter. It is kept under an
+ * address, since a vendored copy of the extension needs its own. -1 on failure. */
+static int shared_watcher(void) {
+    PyObject *store = PyInterpreterState_GetDict(PyInterpreterState_Get());
+    PyObject *key = store ? PyLong_FromVoidPtr(&time_was_assigned) : NULL;
+    if (!key)
+        return -1;
+    PyObject *id = Py_XNewRef(PyDict_GetItem(store, key));
+    int watcher = id ? (int)PyLong_AsLong(id) : PyDict_AddWatcher(note_change);
+    if (!id && watcher >= 0 && (id = PyLong_FromLong(watcher)))
+        PyDict_SetItem(store, key, id);
+    Py_XDECREF(id);
+    Py_DECREF(key);
+    return watcher;
+}
+
 static void watch(WallClock *clock) {
-    int watcher = PyDict_AddWatcher(note_change);
+    int watcher = shared_watcher();
     if (watcher < 0 || PyDict_Watch(watcher, clock->names) < 0 || !has_genuine_function(clock))
         time_was_assigned = true;
     PyErr_Clear();
