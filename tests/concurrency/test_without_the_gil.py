@@ -161,3 +161,25 @@ def test_a_role_that_threads_share_is_held_until_the_last_gives_it_up(path):
 
     racing(take_and_give_up, take_and_give_up)
     assert succeeds(fork(take_it))
+
+
+@pytest.mark.parametrize("collector", ["gc.enable()", "gc.disable()"])
+@pytest.mark.parametrize(
+    ("making", "call"), [("CountMinSketch(1e-4, 1e-4)", "increment"), ("RateLimiter(100)", "hit")]
+)
+def test_what_threads_have_shared_and_dropped_does_not_pile_up(making, call, collector):
+    source = f"""
+        import gc, weakref
+        from concurrent_cms import *
+        from stress.support import in_threads
+
+        {collector}
+        made, most_alive = [], 0
+        for _ in range(40):
+            counter = {making}
+            made.append(weakref.ref(counter))
+            in_threads(2, lambda _: [counter.{call}(key) and None for key in range(10_000)])
+            most_alive = max(most_alive, sum(one() is not None for one in made))
+        print(most_alive)
+    """
+    assert int(run_python(source).stdout) <= 10

@@ -14,12 +14,14 @@ static PyObject *fail_unbound(void) {
     return NULL;
 }
 
-#define FORWARD(step)                                                                              \
-    static PyObject *sketch_##step(KeyMethods *self, PyObject *const *args, Py_ssize_t nargs,      \
-                                   PyObject *names) {                                              \
-        note_caller(self, &self->callers);                                                         \
+#define FORWARD(operation)                                                                         \
+    static PyObject *sketch_##operation(KeyMethods *self, PyObject *const *args, Py_ssize_t nargs, \
+                                        PyObject *names) {                                         \
         Core *core = atomic_load_explicit(&self->core, memory_order_acquire);                      \
-        return core ? core_##step(core, args, nargs, names) : fail_unbound();                      \
+        if (!core)                                                                                 \
+            return fail_unbound();                                                                 \
+        note_caller(self, &self->callers, core);                                                   \
+        return core_##operation(core, args, nargs, names);                                         \
     }
 
 FORWARD(add)
@@ -87,6 +89,7 @@ static void sketch_dealloc(KeyMethods *self) {
     PyTypeObject *type = Py_TYPE(self);
     Core *core = self->core;
     PyObject_GC_UnTrack(self);
+    forget_callers(&self->callers);
     Py_XDECREF(core);
     type->tp_free(self);
     Py_DECREF(type);

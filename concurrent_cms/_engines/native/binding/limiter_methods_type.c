@@ -39,10 +39,10 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     PyObject *values[2] = {NULL};
     if (!match_arguments(&signature, args, nargs, names, values))
         return NULL;
-    note_caller(self, &self->callers);
     Core *core = atomic_load_explicit(&self->admitted, memory_order_acquire);
     if (!core)
         return hit_in_python(self, values[0], values[1]);
+    note_caller(self, &self->callers, core);
     cms_hit hit = {.cost = 1, .limit = self->limit, .strict = self->strict};
     cms_decision decision;
     if ((values[1] && !as_count(core, values[1], "cost", &hit.cost)) ||
@@ -98,6 +98,7 @@ static void limiter_dealloc(LimiterMethods *self) {
     PyTypeObject *type = Py_TYPE(self);
     Core *admitted = self->admitted;
     PyObject_GC_UnTrack(self);
+    forget_callers(&self->callers);
     Py_XDECREF(admitted);
     Py_XDECREF(self->refused);
     Py_XDECREF(self->limit_object);
