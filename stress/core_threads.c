@@ -1,8 +1,7 @@
 /* Drives the C core from many threads, with no Python and no GIL, and checks that what was drained
  * is what was added. sanitizers.py runs it under ThreadSanitizer. */
-#include "../concurrent_cms/_engines/native/core/batches/sweep.h"
+#include "../concurrent_cms/_engines/native/core/batches/batch.h"
 #include "../concurrent_cms/_engines/native/core/limits/limit.h"
-#include "../concurrent_cms/_engines/native/core/slices/ranking.h"
 #include "../concurrent_cms/_engines/native/core/slices/window.h"
 
 #include <stdio.h>
@@ -10,6 +9,7 @@
 #include <sys/stat.h>
 
 enum { THREADS = 8, WIDTH = 200, DEPTH = 3, BATCH = 1200, KEEP = 16, SLICES = 3 };
+enum { LONG_SLICES = 33 }; /* enough for the synopsis to have bitmaps */
 
 static cms_sketch sketch;
 static cms_shape shape;
@@ -39,10 +39,10 @@ static void enter(cms_access access) {
 static void add_and_read(long number) {
     cms_key key = {(uint8_t *)&number, sizeof number, (uint8_t *)"", 0};
     uint64_t estimate;
-    if (cms_has_short_cut(&sketch, CMS_WRITE))
-        added += cms_add_by_short_cut(&sketch, key, &estimate);
-    if (cms_has_short_cut(&sketch, CMS_READ))
-        cms_count_by_short_cut(&sketch, key, &estimate);
+    if (cms_has_fast_path(&sketch, CMS_WRITE))
+        added += cms_add_by_fast_path(&sketch, key, &estimate);
+    if (cms_has_fast_path(&sketch, CMS_READ))
+        cms_count_by_fast_path(&sketch, key, &estimate);
     cms_location location;
     cms_locate(&sketch.hasher, key.bytes, key.size, &location);
     enter(CMS_WRITE);
@@ -54,27 +54,27 @@ static void add_and_read(long number) {
     cms_leave(&sketch, CMS_READ);
 }
 
-/* Enough of them to fill runs, and to earn a table of a stripe's own. */
+/* Enough of them to fill runs, and to earn a table of a buffer's own. */
 static void increment(long most) {
-    for (long number = 0; number < most && cms_has_stripes(&sketch); number++) {
+    for (long number = 0; number < most && cms_has_buffers(&sketch); number++) {
         cms_key key = {(uint8_t *)&number, sizeof number, (uint8_t *)"", 0};
-        if (cms_stripes_add(&sketch.stripes, &key, 1))
+        if (cms_buffers_add(&sketch.buffers, &key, 1))
             added++;
         else
-            cms_stripes_end_direct(&sketch.stripes, cms_stripes_begin_direct(&sketch.stripes));
+            cms_buffers_end_bypass(&sketch.buffers, cms_buffers_begin_bypass(&sketch.buffers));
     }
 }
 
 /* Readers run side by side, so none of these may write to the block. */
 static void read_everything(long number) {
     const cms_block *block = &sketch.block;
-    size_t size = (size_t)cms_slice_most_exported(block) * block->ring_length;
+    size_t size = block->slice_size * block->ring_length;
     uint8_t *room = aligned_alloc(CMS_CACHE_LINE, size), *packed = room,
             registers[CMS_REGISTERS] = {0};
     require(room, "allocating");
     memset(room, 0, size);
-    cms_exported slices[SLICES + 1];
-    uint64_t estimates[KEEP];
+    cms_exported slices[LONG_SLICES + 1];
+    uint64_t estimates[LONG_SLICES + 1];
     cms_location location;
     cms_locate(&sketch.hasher, (uint8_t *)&number, sizeof number, &location);
     enter(CMS_READ);
@@ -94,10 +94,9 @@ static void run_batches(size_t length) {
     uint64_t numbers[BATCH], estimates[BATCH];
     for (size_t i = 0; i < length; i++)
         numbers[i] = i;
-    cms_batch batch = cms_batch_of_integers(cms_vector_path_at(0),
-                                            (cms_integers){(uint8_t *)numbers, 8, false}, length);
-    require(cms_add_batch(&sketch, &batch, (cms_integers){0}, (cms_waiter){0}) == CMS_OK &&
-                cms_count_batch(&sketch, &batch, estimates, (cms_waiter){0}) == CMS_OK,
+    cms_batch batch = {&sketch, cms_vector_path_at(0), length, {(uint8_t *)numbers, 8, false}};
+    require(cms_add_batch(&batch, (cms_integers){0}, (cms_waiter){0}) == CMS_OK &&
+                cms_count_batch(&batch, estimates, (cms_waiter){0}) == CMS_OK,
             "batches");
     added += length;
 }
@@ -178,6 +177,8 @@ int main(int count, char **arguments) {
             run(shared, version == 2 ? arguments[2] : NULL, 0, 0);
             run(shared, version == 2 ? arguments[2] : NULL, KEEP, SLICES);
         }
+        run(shared, arguments[2], 0, LONG_SLICES);
+        run(shared, arguments[2], KEEP, LONG_SLICES);
     }
     printf("%lu adds from %d threads, each drained once\n", (unsigned long)added, THREADS);
 }

@@ -151,7 +151,7 @@ class _Trial:
             folders = [self.open_folder(n) for n in range(max(self.returned) + 1)]
             checks["a new folder is unusable"] = all(folder.add("last") for folder in folders)
             shutil.rmtree(f"{self.path}-folders")
-        # A loaded sketch works out its window's running sum or memo afresh.
+        # A loaded sketch works out its window's running sum or cache afresh.
         probes = [*keys, "tick", *range(1000, 3000, 20)]
         rebuilt = CountMinSketch.from_bytes(sketch.to_bytes(), clock=lambda: self.now[0])
         checks["derived data is stale"] = rebuilt.count_many(probes) == sketch.count_many(probes)

@@ -70,7 +70,7 @@ def is_linearizable(history: list[list[Call]]) -> bool:
 
 def _work(sketch: Any, seed: int, barrier: Any, results: Any) -> None:
     chance, calls = random.Random(seed), []
-    has_stripes = sketch.engine == "native" and not sketch.shared
+    has_buffers = sketch.engine == "native" and not sketch.shared
     pin(seed)
     barrier.wait()
     for method in chance.choices(_MIX, k=_CALLS):
@@ -78,7 +78,7 @@ def _work(sketch: Any, seed: int, barrier: Any, results: Any) -> None:
         arguments = {"try_add": (_KEYS[key], _LIMIT), "drain": (), "reset": ()}.get(
             method, (_KEYS[key],)
         )
-        for _ in range(_PADDING if has_stripes else 0):
+        for _ in range(_PADDING if has_buffers else 0):
             sketch.increment("padding")
         began = time.monotonic_ns()
         try:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from . import builds
 from .linearizability import SETTINGS
-from .sanitizers import thread_sanitizer_command
+from .sanitizers import CHECK_LOCKS, thread_sanitizer_command
 
 HAS_GIL = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
@@ -19,6 +19,7 @@ class Mutation(NamedTuple):
     edits: list[builds.Edit]
     tests: list[tuple[str, str]]  # a file, and a selection in it
     shows_here: bool = True  # on this Python
+    flags: tuple[str, ...] = ()
 
 
 def _returning(file: str, line: str, result: str) -> builds.Edit:
@@ -48,24 +49,35 @@ MUTATIONS = {
             ("limiting/test_forgiving.py", "racing or kill"),
         ],
     ),
-    "the stripes' locks": Mutation(
+    "the writer lock of a reset": Mutation(
         [
-            _returning(
-                "native/core/stripes/stripes.h",
-                "unsigned state = CMS_STRIPE_FREE;",
-                "CMS_STRIPE_FREE",
+            (
+                "native/binding/core_type.c",
+                "section = {CMS_WRITE, NULL}",
+                "section = {CMS_READ, NULL}",
             )
         ],
-        [("concurrency/test_stripes.py", "one_threads")],
+        [("counting/test_whole_sketches.py", "native")],
+        flags=(CHECK_LOCKS,),
+    ),
+    "the buffers' locks": Mutation(
+        [
+            _returning(
+                "native/core/buffers/buffers.h",
+                "unsigned state = CMS_BUFFER_FREE;",
+                "CMS_BUFFER_FREE",
+            )
+        ],
+        [("concurrency/test_buffers.py", "one_threads")],
         shows_here=not HAS_GIL,
     ),
-    "the emptying of stripes": Mutation(
-        [_returning("native/core/stripes/stripes.c", "uint64_t held = 0, keys = 0;", "")],
-        [("counting/test_increment.py", "reader and native"), ("concurrency/test_stripes.py", "")],
+    "the emptying of buffers": Mutation(
+        [_returning("native/core/buffers/buffers.c", "uint64_t held = 0, keys = 0;", "")],
+        [("counting/test_increment.py", "reader and native"), ("concurrency/test_buffers.py", "")],
     ),
-    "a glance's second look": Mutation(
-        [_returning("native/core/locks/rwlock.h", "return !(((word ^ glance)", "true")],
-        [("concurrency/test_stripes.py", "no_half")],
+    "a seqlock read's second look": Mutation(
+        [_returning("native/core/locks/rwlock.h", "return !(((word ^ sequence)", "true")],
+        [("concurrency/test_buffers.py", "no_half")],
         shows_here=not HAS_GIL,
     ),
     "a new slot after a fork": Mutation(
@@ -78,7 +90,7 @@ MUTATIONS = {
     ),
     "fairness": Mutation(
         [
-            ("native/core/locks/rwlock.c", "&lock->overdue, true", "&lock->overdue, false"),
+            ("native/core/locks/rwlock.c", "&lock->starving, true", "&lock->starving, false"),
             ("locked/lock.py", "if not self._overdue:", "if True:"),
         ],
         [("concurrency/test_fairness.py", ""), ("concurrency/test_locked_sketch.py", "starves")],
@@ -86,10 +98,11 @@ MUTATIONS = {
     "atomic try_add": Mutation(
         [
             (
-                "native/binding/key_steps.c",
+                "native/binding/key_operations.c",
                 "cms_try_add(&self->sketch.block, &subject.location,",
                 "cms_estimate(&self->sketch.block, &subject.location, true) + count <= limit &&"
-                "(leave(self, &turn), turn.released = NULL, enter_for_long(self, &turn)) &&"
+                "(leave(self, &section), section.released = PyEval_SaveThread(),"
+                "nanosleep(&(struct timespec){0, 1}, NULL), wait_to_enter(self, &section)) &&"
                 "(limit = UINT64_MAX) && cms_try_add(&self->sketch.block, &subject.location,",
             )
         ],
@@ -131,7 +144,7 @@ MUTATIONS = {
     ),
     "the voiding of refunds": Mutation(
         [
-            ("limits/forgiven.c", "- table->generation == moved", "|| true"),
+            ("slices/block.h", "- mark.generation == moved", "|| true"),
             ("locked/counts.py", "            part.forgiven.clear()", "            pass"),
         ],
         [("limiting/test_forgiving.py", f"lowers and {engine}") for engine in ("native", "locked")],
@@ -154,9 +167,21 @@ MUTATIONS = {
         [("concurrency/test_subinterpreters.py", "closing")],
         shows_here=HAS_GIL and sys.version_info >= (3, 14),
     ),
+    "new thresholds after a prune": Mutation(
+        [("runs/run.c", "i < end && !has_pruned", "i < end")],
+        [("telemetry/test_top_keys_in_bulk.py", "each_path")],
+    ),
+    "the synopsis's new start": Mutation(
+        [("slices/block.h", "- mark.generation == moved", "|| true")],
+        [("telemetry/test_top_keys_in_bulk.py", "upheavals")],
+    ),
+    "the synopsis": Mutation(
+        [("core/sketch.c", "block->synopsis = &sketch->synopsis;", ";")],
+        [("telemetry/test_work.py", "")],
+    ),
     "halved floor": Mutation(
         [
-            ("native/core/slices/counts.c", "floor / 2", "floor / 1"),
+            ("native/core/slices/top.c", "floor / 2", "floor / 1"),
             ("locked/top.py", "//= 2", "//= 1"),
         ],
         [("telemetry/test_top_keys.py", "native"), ("telemetry/test_top_keys.py", "locked")],
@@ -193,7 +218,7 @@ def main() -> int:
         if not MUTATIONS[name].shows_here:
             print(f"without {name}: this Python cannot show it")
             continue
-        with builds.variant([], edits=MUTATIONS[name].edits) as folder:
+        with builds.variant([*MUTATIONS[name].flags], edits=MUTATIONS[name].edits) as folder:
             for check, (command, complaint) in _checks(name, folder).items():
                 done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
                 found = re.search(complaint, done.stdout + done.stderr) if done.returncode else None

@@ -15,8 +15,14 @@ from pathlib import Path
 
 from . import builds
 
+CHECK_LOCKS = "-DCMS_CHECK_LOCKS"  # asserts that the lock is held wherever it must be
+
+_IN_BULK = "tests/telemetry/test_top_keys_in_bulk.py"
 _QUICK_TESTS = [
     *(f"tests/counting/test_{name}.py" for name in ("adding", "auto_counters", "batches", "keys")),
+    _IN_BULK,
+    # The shared kind of this slow test goes through the same code.
+    f"--deselect={_IN_BULK}::test_a_long_window_through_rotations_and_upheavals[private]",
     "tests/limiting/test_limiter.py",
     "tests/sharing/test_the_file.py",
     "tests/storage/test_bytes.py",
@@ -26,10 +32,12 @@ _QUICK_TESTS = [
 _OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_core\.")
 
 
-def thread_sanitizer_command(root: Path, scratch: Path, rounds: int) -> list[str]:
+def thread_sanitizer_command(root: Path, scratch: Path, rounds: int, *flags: str) -> list[str]:
     core = sorted((root / "concurrent_cms/_engines/native/core").rglob("*.c"))
     program = scratch / "core_threads"
-    builds.compile_c([root / "stress/core_threads.c", *core], program, ["-fsanitize=thread"])
+    builds.compile_c(
+        [root / "stress/core_threads.c", *core], program, ["-fsanitize=thread", *flags]
+    )
     (scratch / "side").touch()
     # Older runtimes cannot start under a recent kernel's address randomisation.
     return ["setarch", "--addr-no-randomize", str(program), str(rounds), str(scratch / "side")]
@@ -44,7 +52,8 @@ def _address_sanitizer(tests: list[str]) -> int:
         # CPython leaves memory at exit on purpose. leaks.py looks for ours.
         "ASAN_OPTIONS": "detect_leaks=0:allocator_may_return_null=1",
     }
-    with builds.variant(["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]) as folder:
+    flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", CHECK_LOCKS]
+    with builds.variant(flags) as folder:
         # A child forked beside other threads can hang in the sanitizer's allocator, so no xdist.
         options = ["-q", "-n0", "-m", "not unsanitized", "--timeout=200", "--timeout-method=signal"]
         command = [sys.executable, "-m", "pytest", *options, *tests]
@@ -53,7 +62,7 @@ def _address_sanitizer(tests: list[str]) -> int:
 
 def _binding_under_thread_sanitizer() -> int:
     """A race that is reported in the interpreter alone is not ours, so the reports are sifted."""
-    with builds.variant(["-fsanitize=thread"]) as folder:
+    with builds.variant(["-fsanitize=thread", CHECK_LOCKS]) as folder:
         environment = {**os.environ, "TSAN_OPTIONS": f"log_path={folder}/races exitcode=0"}
         command = [sys.executable, "-m", "stress.binding_threads"]
         failed = subprocess.call(command, cwd=folder, env=environment, timeout=1800)
@@ -72,7 +81,8 @@ def main() -> int:
     if "--with-thread-sanitizer" in sysconfig.get_config_var("CONFIG_ARGS"):
         return _binding_under_thread_sanitizer()
     with tempfile.TemporaryDirectory() as scratch:
-        command = thread_sanitizer_command(builds.ROOT, Path(scratch), 2000 if quick else 50_000)
+        rounds = 2000 if quick else 50_000
+        command = thread_sanitizer_command(builds.ROOT, Path(scratch), rounds, CHECK_LOCKS)
         races = subprocess.call(command, timeout=600)
     return races or _address_sanitizer(_QUICK_TESTS if quick else [])
 

@@ -124,7 +124,7 @@ class Options:
 
     @property
     def most_tables(self) -> int:
-        """The native engine keeps a window's running sum in one more table, or a memo."""
+        """The native engine keeps a window's running sum in one more table, or a cache."""
         return self.slices + 2 if self.slices else 1
 
     @property

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.unsanitized
 
 
 @pytest.mark.parametrize("waiter", ["reader", "writer"])
-def test_a_running_thread_goes_first_only_until_a_waiter_is_overdue(waiter, path):
+def test_a_running_thread_goes_first_only_until_a_waiter_is_starving(waiter, path):
     lock = builds.ROOT / builds.ENGINES / "native/core/locks/rwlock.c"
     builds.compile_c([pathlib.Path(__file__).with_name("fairness.c"), lock], path, [])
     overtook_early, overtook_late = map(int, run(path, waiter).stdout.split())

@@ -121,7 +121,7 @@ def test_each_reader_sees_another_threads_increment(Sketch, reader, bits, path):
 
 
 @pytest.mark.parametrize("reader", ["count", "add", "total_count", "count_many"])
-def test_so_do_the_short_cuts_of_a_plain_sketch(Sketch, reader):
+def test_so_do_the_fast_paths_of_a_plain_sketch(Sketch, reader):
     sketch = Sketch()
     in_threads(1, lambda _: sketch.increment("key"))
     assert READERS[reader](sketch) == 1
@@ -142,11 +142,11 @@ def test_its_memory_shows_and_is_taken_only_when_needed():
     sketch.add("key"), sketch.add_many(["key"]), sketch.count("key"), sketch.copy()
     assert sys.getsizeof(sketch) == before
     sketch.increment("key")
-    with_a_stripe = sys.getsizeof(sketch)
-    assert before < with_a_stripe < before + 2**17
+    with_a_buffer = sys.getsizeof(sketch)
+    assert before < with_a_buffer < before + 2**17
     for key in range(100_000):
         sketch.increment(key)
-    assert sys.getsizeof(sketch) == with_a_stripe
+    assert sys.getsizeof(sketch) == with_a_buffer
 
 
 def test_on_a_shared_sketch_a_killed_process_loses_nothing(make, path):

@@ -31,7 +31,7 @@ def with_a_stale_sum(path):
 
 
 def test_a_copy_whose_end_is_newer_than_its_start_remembers_no_estimates(path):
-    """A copy reads the memo last, by when the original may be in a later generation."""
+    """A copy reads the cache last, by when the original may be in a later generation."""
     clock, copy = Clock(), path.with_name("copy")
     options = {"counter_bits": "auto", "window": 10, "clock": clock}
     sketch = CountMinSketch.from_dimensions(8, 1, shared=path, **options)

@@ -75,7 +75,7 @@ class NativeEngine(_core.Core):
 
     @property
     def reserved_nbytes(self) -> int:
-        return _block_size(self.options) + self.stripes_size()
+        return _block_size(self.options) + self.buffers_size()
 
     def read_position(self) -> float:
         """C calls this for a clock of the user's own, or a `time.time` that has been replaced."""

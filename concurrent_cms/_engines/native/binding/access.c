@@ -19,40 +19,45 @@ bool fail(Core *self, cms_status status) {
     return false;
 }
 
-static bool enter_without_gil(Core *self, Turn *turn) {
-    for (;;) {
-        turn->released = PyEval_SaveThread();
-        cms_status status = cms_enter_waiting(&self->sketch, turn->access);
-        if (status == CMS_OK)
-            return true;
-        PyEval_RestoreThread(turn->released);
-        if (status != CMS_BUSY)
-            return fail(self, status);
+bool release_gil_to_sleep(void *context, bool slept_before) {
+    PyThreadState **released = context;
+    if (slept_before) {
+        PyEval_RestoreThread(*released);
+        *released = NULL;
         if (PyErr_CheckSignals() < 0)
             return false;
     }
+    if (!*released)
+        *released = PyEval_SaveThread();
+    return true;
 }
 
-static void stand_back_if_crowded(Core *self) {
+bool wait_to_enter(Core *self, CriticalSection *section) {
+    cms_waiter waiter = {release_gil_to_sleep, &section->released};
+    cms_status status = cms_enter(&self->sketch, section->access, waiter);
+    if (status != CMS_OK && section->released)
+        PyEval_RestoreThread(section->released);
+    return status == CMS_OK || fail(self, status);
+}
+
+static void back_off_if_contended(Core *self) {
 #ifdef Py_GIL_DISABLED
     if (cms_rwlock_collided(&self->sketch.lock)) {
         PyThreadState *released = PyEval_SaveThread();
-        cms_rwlock_stand_back(&self->sketch.lock);
+        cms_rwlock_back_off(&self->sketch.lock);
         PyEval_RestoreThread(released);
     }
 #else
-    (void)self; /* the GIL has threads work in shifts already */
+    (void)self; /* the GIL already lets one thread run at a time */
 #endif
 }
 
-bool enter_slowly(Core *self, Turn *turn, cms_status status) {
-    if (status == CMS_BUSY && turn->access == CMS_WRITE)
-        stand_back_if_crowded(self);
-    if (status == CMS_BUSY)
-        status = cms_enter_spinning(&self->sketch, turn->access);
-    if (status == CMS_BUSY)
-        return enter_without_gil(self, turn);
-    return status == CMS_OK || fail(self, status);
+bool enter_slowly(Core *self, CriticalSection *section, cms_status status) {
+    if (status != CMS_BUSY)
+        return fail(self, status);
+    if (section->access == CMS_WRITE)
+        back_off_if_contended(self);
+    return wait_to_enter(self, section);
 }
 
 bool check_file(Core *self) {
@@ -60,7 +65,7 @@ bool check_file(Core *self) {
         return true;
     cms_status status = cms_renew_slot(&self->sketch);
     atomic_store(&self->file_checked, status == CMS_OK ? time(NULL) : 0);
-    if (status == CMS_LOCK_FAILED) /* others would take the lock from it in the middle of a turn */
+    if (status == CMS_LOCK_FAILED) /* others would take the lock from it while it holds it */
         return fail(self, status);
     PyObject *result =
         PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[LOOK_FOR_FILE]);
@@ -68,9 +73,11 @@ bool check_file(Core *self) {
     return result != NULL;
 }
 
-bool enter_for_long(Core *self, Turn *turn) {
-    return self->sketch.block.size < LARGE_BLOCK ? enter(self, turn)
-                                                 : enter_without_gil(self, turn);
+bool enter_for_long(Core *self, CriticalSection *section) {
+    if (self->sketch.block.size < LARGE_BLOCK)
+        return enter(self, section);
+    section->released = PyEval_SaveThread();
+    return wait_to_enter(self, section);
 }
 
 static bool read_position(Core *self, double *position) {
@@ -101,21 +108,21 @@ bool keep_time(Core *self, Moment *moment) {
             moment->position = position += moment->lead;
         }
         uint64_t tick = cms_tick_at(position);
-        if (tick == atomic_load(&self->settled_tick))
+        if (tick == atomic_load(&self->cached_tick))
             return true;
-        Turn turn = {CMS_WRITE, NULL};
+        CriticalSection section = {CMS_WRITE, NULL};
         /* A rotation clears a slice, and on a disk each of its pages may have to fault first. */
-        if (!(self->sketch.shared ? enter_for_long(self, &turn) : enter(self, &turn)))
+        if (!(self->sketch.shared ? enter_for_long(self, &section) : enter(self, &section)))
             return false;
         uint64_t newest = cms_newest_tick(block);
         bool fresh = newest == newest_before || newest == tick;
         if (fresh) {
             cms_window_follow(block, tick);
             cms_control_of(block)->has_own_clock = self->has_own_clock;
-            atomic_store(&self->settled_tick, tick);
+            atomic_store(&self->cached_tick, tick);
         }
         atomic_store(&self->newest_tick, cms_newest_tick(block));
-        leave(self, &turn);
+        leave(self, &section);
         if (fresh)
             return true;
     }

@@ -14,11 +14,11 @@
 
 #include "../core/slices/window.h"
 
-/* One turn at the lock. */
+/* One hold of the lock. */
 typedef struct {
     cms_access access;
     PyThreadState *released;
-} Turn;
+} CriticalSection;
 
 /* A limiter's reading of the clock, in slices: `position` has been set ahead by `lead`. */
 typedef struct {
@@ -26,14 +26,19 @@ typedef struct {
 } Moment;
 
 bool fail(Core *self, cms_status status);
-bool enter_slowly(Core *self, Turn *turn, cms_status status);
+bool enter_slowly(Core *self, CriticalSection *section, cms_status status);
 bool keep_time(Core *self, Moment *moment);
+
+/* For a `cms_waiter`. Its context is where to keep the thread's state, which may be there already.
+ */
+bool release_gil_to_sleep(void *context, bool slept_before);
+bool wait_to_enter(Core *self, CriticalSection *section);
 
 /* Sees that a shared file is still there. Runs Python. */
 bool check_file(Core *self);
 
 /* `enter`, for work on the whole block: lets other threads run meanwhile if it is large. */
-bool enter_for_long(Core *self, Turn *turn);
+bool enter_for_long(Core *self, CriticalSection *section);
 
 /* Asking for whole seconds costs next to nothing. */
 CMS_INLINE bool file_check_is_due(Core *self) {
@@ -47,12 +52,12 @@ CMS_INLINE bool follows_system_clock(Core *self) {
 
 /* The coarse clock is read in a quarter of the time. It lags by some milliseconds, and an event
  * stamped early would expire early; so it is believed only well inside the slice. */
-CMS_INLINE bool is_surely_in_settled_slice(Core *self) {
+CMS_INLINE bool is_surely_in_cached_tick(Core *self) {
 #ifdef CLOCK_REALTIME_COARSE
-    const double most_lag = 0.1;
+    const double most_lag = 0.1; /* ten ticks of the slowest kernel timer */
     if (!follows_system_clock(self))
         return false;
-    int64_t tick = (int64_t)atomic_load(&self->settled_tick) - CMS_TICK_OF_EPOCH;
+    int64_t tick = (int64_t)atomic_load(&self->cached_tick) - CMS_TICK_OF_EPOCH;
     double into = seconds_on(CLOCK_REALTIME_COARSE) - (double)tick * self->slice_seconds;
     return into > 0 && into < self->slice_seconds - most_lag;
 #else
@@ -63,49 +68,49 @@ CMS_INLINE bool is_surely_in_settled_slice(Core *self) {
 /* Comes before every use of the counts. May run the user's clock. */
 CMS_INLINE bool bring_up_to(Core *self, Moment *moment) {
     return (!file_check_is_due(self) || check_file(self)) &&
-           (!cms_has_window(&self->sketch.block) || (!moment && is_surely_in_settled_slice(self)) ||
+           (!cms_has_window(&self->sketch.block) || (!moment && is_surely_in_cached_tick(self)) ||
             keep_time(self, moment));
 }
 
 CMS_INLINE bool bring_up_to_date(Core *self) { return bring_up_to(self, NULL); }
 
-CMS_INLINE bool enter(Core *self, Turn *turn) {
-    cms_status status = cms_enter_now(&self->sketch, turn->access);
+CMS_INLINE bool enter(Core *self, CriticalSection *section) {
+    cms_status status = cms_enter_now(&self->sketch, section->access);
     if (status == CMS_OK)
         return true;
-    Turn slow = *turn; /* a copy, so that the caller's can live in registers */
+    CriticalSection slow = *section; /* a copy, so that the caller's can live in registers */
     bool entered = enter_slowly(self, &slow, status);
-    turn->released = slow.released;
+    section->released = slow.released;
     return entered;
 }
 
-CMS_INLINE void leave(Core *self, Turn *turn) {
-    cms_leave(&self->sketch, turn->access);
-    if (turn->released)
-        PyEval_RestoreThread(turn->released);
+CMS_INLINE void leave(Core *self, CriticalSection *section) {
+    cms_leave(&self->sketch, section->access);
+    if (section->released)
+        PyEval_RestoreThread(section->released);
 }
 
 /* A short read of the counts, which puts all that it finds in `context`. It may be given memory
  * that is changing, and is then run again. */
 typedef void (*Read)(const cms_block *block, void *context);
 
-CMS_INLINE bool read_at_a_glance(Core *self, Read read, void *context) {
-    cms_glance glance;
-    bool may = cms_may_glance(&self->sketch, &glance);
+CMS_INLINE bool read_by_seqlock(Core *self, Read read, void *context) {
+    cms_sequence sequence;
+    bool may = cms_begin_seqlock_read(&self->sketch, &sequence);
     if (may)
         read(&self->sketch.block, context);
-    return cms_glance_end(&self->sketch.lock, glance) && may;
+    return cms_seqlock_end(&self->sketch.lock, sequence) && may;
 }
 
 /* With no lock if that can be done, and otherwise as a reader. */
 CMS_INLINE bool read_counts(Core *self, Read read, void *context) {
-    if (read_at_a_glance(self, read, context))
+    if (read_by_seqlock(self, read, context))
         return true;
-    Turn turn = {CMS_READ, NULL};
-    if (!enter(self, &turn))
+    CriticalSection section = {CMS_READ, NULL};
+    if (!enter(self, &section))
         return false;
     read(&self->sketch.block, context);
-    leave(self, &turn);
+    leave(self, &section);
     return true;
 }
 

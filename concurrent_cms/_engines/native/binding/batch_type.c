@@ -1,11 +1,9 @@
 /* The `Batch` type. Each one lives inside a single `add_many` or `count_many` call. */
 #include "intake.h"
 
-#include "../core/batches/sweep.h"
-
 /* A smaller batch is over before another thread could make use of the GIL. */
 enum { KEYS_WORTH_RELEASING_GIL = 2048 };
-enum { KEYS_AHEAD = 32 };
+enum { KEYS_AHEAD = 32 }; /* as many as are read during one miss to memory */
 
 #ifndef Py_BEGIN_CRITICAL_SECTION /* before 3.13, where there is always a GIL */
 #define Py_BEGIN_CRITICAL_SECTION(object)
@@ -48,12 +46,11 @@ static PyObject *batch_new(PyTypeObject *type, PyObject *args, PyObject *Py_UNUS
     if (!self)
         return NULL;
     self->core = (Core *)Py_NewRef((PyObject *)core);
-    self->batch = cms_batch_empty(&core->sketch, path);
+    self->batch = (cms_batch){.sketch = &core->sketch, .path = path};
     if (integers == Py_None)
         return (PyObject *)self;
-    cms_integers keys;
-    if (borrow_integers(integers, &self->integers, &keys))
-        self->batch = cms_batch_of_integers(path, keys, length_of(&self->integers));
+    if (borrow_integers(integers, &self->integers, &self->batch.integers))
+        self->batch.length = length_of(&self->integers);
     else
         Py_CLEAR(self);
     return (PyObject *)self;
@@ -80,10 +77,12 @@ static bool take_from_iterator(const Intake *intake, PyObject *iterator, size_t 
     return true;
 }
 
-/* A tight loop for the usual case. It stops at the first key that needs more than packing. */
-static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject **keys,
-                            size_t most) {
-    cms_key_words *words = (cms_key_words *)batch->data + batch->length;
+/* A tight loop for the usual case, up to the first key of another kind. False if out of memory. */
+static bool append_ascii_keys(cms_batch *batch, PyObject **keys, size_t most) {
+    if (!cms_batch_reserve(batch, most))
+        return false;
+    const cms_sketch *sketch = batch->sketch;
+    cms_key_words *words = batch->words + batch->length;
     size_t at = 0;
     for (; at < most && is_ascii(keys[at]); at++) {
         if (at + KEYS_AHEAD < most) {
@@ -91,10 +90,15 @@ static void pack_ascii_keys(cms_batch *batch, const cms_hasher *hasher, PyObject
             __builtin_prefetch((char *)keys[at + KEYS_AHEAD] + CMS_CACHE_LINE - 1);
         }
         cms_key key = ascii_key(keys[at]);
-        words[at] = cms_words_of(hasher, key.bytes, key.size);
+        if (!cms_needs_label(&sketch->block, &sketch->hasher, &key))
+            words[at] = cms_words_of(&sketch->hasher, key.bytes, key.size);
+        else if (cms_batch_reserve_label(batch))
+            words[at] = cms_keep_label(&batch->labels, &sketch->hasher, &key);
+        else
+            return false;
     }
     batch->length += at;
-    batch->size += at * sizeof *words;
+    return true;
 }
 
 /* As `take_from_iterator`. The sequence's first key is number `first` in the batch. Encoding a key
@@ -106,10 +110,9 @@ static bool take_from_sequence(const Intake *intake, PyObject *keys, size_t firs
         if (batch->length >= stop)
             return true;
         PyObject **items = PySequence_Fast_ITEMS(keys) + (batch->length - first);
-        if (batch->kind == CMS_BATCH_WORDS && is_ascii(*items)) {
-            if (!cms_batch_reserve(batch, (stop - batch->length) * sizeof(cms_key_words)))
+        if (is_ascii(*items)) {
+            if (!append_ascii_keys(batch, items, stop - batch->length))
                 return fail(intake->core, CMS_NO_MEMORY);
-            pack_ascii_keys(batch, &intake->core->sketch.hasher, items, stop - batch->length);
         } else if (!(*items == intake->missing ? append_missing(intake)
                                                : append_object(intake, Py_NewRef(*items)))) {
             return false;
@@ -123,7 +126,7 @@ static PyObject *batch_take(Batch *self, PyObject *args) {
     if (!PyArg_ParseTuple(args, "OI", &keys, &most))
         return NULL;
     bool is_sequence = PyList_CheckExact(keys) || PyTuple_CheckExact(keys), taken;
-    if (!(is_sequence || PyIter_Check(keys)) || self->batch.kind == CMS_BATCH_INTEGERS)
+    if (!(is_sequence || PyIter_Check(keys)) || self->batch.integers.item_size)
         return PyErr_Format(PyExc_TypeError, "expected a list, tuple or iterator of objects");
     size_t end = self->batch.length + most;
     Intake intake = {.core = self->core, .batch = &self->batch};
@@ -150,7 +153,7 @@ static PyObject *batch_take_chunk(Batch *self, PyObject *args) {
     PyObject *make_values, *texts, *missing;
     if (!PyArg_ParseTuple(args, "(OOO)", &make_values, &texts, &missing))
         return NULL;
-    if (self->batch.kind == CMS_BATCH_INTEGERS)
+    if (self->batch.integers.item_size)
         return PyErr_Format(PyExc_TypeError, "a batch of integers takes no more keys");
     EncodedKey encoded;
     if (!encode_key(self->core, missing, &encoded))
@@ -180,31 +183,17 @@ static PyObject *batch_stream(Batch *self, PyObject *args) {
     Py_RETURN_TRUE;
 }
 
-static bool before_sleep(void *context, bool slept_before) {
-    PyThreadState **released = context;
-    if (slept_before) {
-        PyEval_RestoreThread(*released);
-        *released = NULL;
-        if (PyErr_CheckSignals() < 0)
-            return false;
-    }
-    if (!*released)
-        *released = PyEval_SaveThread();
-    return true;
-}
-
 /* Adds with `counts` if `estimates` is NULL. */
 static PyObject *run(Batch *self, cms_integers counts, uint64_t *estimates) {
     if (!bring_up_to_date(self->core))
         return NULL;
     const cms_batch *batch = &self->batch;
-    cms_sketch *sketch = &self->core->sketch;
     PyThreadState *released = NULL;
-    cms_waiter waiter = {before_sleep, &released};
+    cms_waiter waiter = {release_gil_to_sleep, &released};
     if (batch->length >= KEYS_WORTH_RELEASING_GIL)
         released = PyEval_SaveThread();
-    cms_status status = estimates ? cms_count_batch(sketch, batch, estimates, waiter)
-                                  : cms_add_batch(sketch, batch, counts, waiter);
+    cms_status status = estimates ? cms_count_batch(batch, estimates, waiter)
+                                  : cms_add_batch(batch, counts, waiter);
     if (released)
         PyEval_RestoreThread(released);
     return status == CMS_OK || fail(self->core, status) ? Py_NewRef(Py_None) : NULL;

@@ -15,7 +15,7 @@ enum { DECISION_FIELDS = 5 };
  * every thread shares. */
 enum { COUNT, CHECK_CROWDING, HIT_IN_PYTHON, LOOK_FOR_FILE, READ_POSITION, METHOD_NAMES };
 
-/* Python decides what is a valid key or count, and words the errors. C only has short cuts. */
+/* Python decides what is a valid key or count, and words the errors. C only has fast paths. */
 typedef struct {
     PyObject *encode, *as_count, *sketch_error, *corrupt_error;
     PyObject *method_names[METHOD_NAMES];
@@ -28,13 +28,13 @@ typedef struct {
 /* The C half of a native engine. */
 typedef struct {
     PyObject_HEAD
-    bool short_cut[2]; /* by `cms_access` */
+    bool fast_path[2]; /* by `cms_access` */
     bool has_own_clock, listed;
     double slice_seconds;
-    _Atomic uint64_t settled_tick; /* this process's last reading that the ring followed */
-    _Atomic uint64_t newest_tick;  /* as last seen under the lock */
-    _Atomic time_t file_checked;   /* the second in which a shared file was last looked for */
-    ModuleState *state;            /* kept alive by the type */
+    _Atomic uint64_t cached_tick; /* this process's last reading that the ring followed */
+    _Atomic uint64_t newest_tick; /* as last seen under the lock */
+    _Atomic time_t file_checked;  /* the second in which a shared file was last looked for */
+    ModuleState *state;           /* kept alive by the type */
     cms_sketch sketch;
     Py_buffer memory, forgiven, histories;
     _Atomic long hits_until_check; /* for crowding; a lost update does no harm */
@@ -45,7 +45,7 @@ extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec
 
 #define METHOD(function) ((PyCFunction)(void (*)(void))(function))
 
-/* key_steps.c */
+/* key_operations.c */
 PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_increment(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
 PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names);
@@ -55,7 +55,7 @@ bool add_one(Core *self, PyObject *key);
 bool increment_by_one(Core *self, PyObject *key);
 bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count);
 
-/* window_steps.c */
+/* window_operations.c */
 PyObject *core_history(Core *self, PyObject *key);
 PyObject *core_outlook(Core *self, PyObject *key);
 PyObject *core_spending(Core *self, PyObject *key);

@@ -1,4 +1,4 @@
-/* The `Core` type: its life cycle and its whole-table steps. */
+/* The `Core` type: its life cycle and its whole-table operations. */
 #include "access.h"
 
 /* `description` is its path, device and inode; or None. */
@@ -25,9 +25,9 @@ static bool parse_new(Core *self, PyObject *args) {
     sketch->block.memory = self->memory.buf;
     sketch->shared = shared;
     self->has_own_clock = has_own_clock;
-    self->settled_tick = UINT64_MAX;
+    self->cached_tick = UINT64_MAX;
     for (cms_access access = CMS_READ; access <= CMS_WRITE; access++)
-        self->short_cut[access] = cms_has_short_cut(sketch, access);
+        self->fast_path[access] = cms_has_fast_path(sketch, access);
     if ((size_t)self->memory.len != sketch->block.size ||
         (uintptr_t)self->memory.buf % CMS_CACHE_LINE != 0 ||
         sketch->hasher.width != sketch->block.rows.width ||
@@ -90,16 +90,16 @@ static PyObject *core_total(Core *self, PyObject *Py_UNUSED(nothing)) {
     return PyLong_FromUnsignedLongLong(total);
 }
 
-static PyObject *core_stripes_size(Core *self, PyObject *Py_UNUSED(nothing)) {
-    return PyLong_FromSize_t(self->sketch.stripes.size);
+static PyObject *core_buffers_size(Core *self, PyObject *Py_UNUSED(nothing)) {
+    return PyLong_FromSize_t(self->sketch.buffers.size + self->sketch.synopsis.size);
 }
 
 static PyObject *rewrite(Core *self, void (*operation)(const cms_block *)) {
-    Turn turn = {CMS_WRITE, NULL};
-    if (!bring_up_to_date(self) || !enter_for_long(self, &turn))
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (!bring_up_to_date(self) || !enter_for_long(self, &section))
         return NULL;
     operation(&self->sketch.block);
-    leave(self, &turn);
+    leave(self, &section);
     Py_RETURN_NONE;
 }
 
@@ -113,15 +113,15 @@ static PyObject *core_recover(Core *self, PyObject *Py_UNUSED(nothing)) {
         return fail(self, CMS_CLOSED), NULL;
     if (!cms_renew_lock(sketch))
         return PyErr_Format(PyExc_OSError, "this system cannot make a robust process-shared mutex");
-    Turn turn = {CMS_WRITE, NULL};
-    if (!enter_for_long(self, &turn))
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (!enter_for_long(self, &section))
         return NULL;
     /* A restart must not look like a change, or a limiter would void what it has forgiven. */
     cms_control *control = cms_control_of(&sketch->block);
     uint32_t generation = control->generation;
     cms_repair(&sketch->block);
     control->generation = generation;
-    leave(self, &turn);
+    leave(self, &section);
     Py_RETURN_NONE;
 }
 
@@ -143,44 +143,47 @@ static Core *other_engine(Core *self, PyObject *object, bool shared) {
     return NULL;
 }
 
-/* Its lock is taken for a moment, which settles any increments that it has been given. */
-static const cms_block *other_block(Core *self, PyObject *object) {
+/* Its lock is taken for a moment, which flushes any increments that it has been given. */
+static bool other_block(Core *self, PyObject *object, cms_block *block) {
     Core *other = other_engine(self, object, false);
-    Turn turn = {CMS_WRITE, NULL};
-    if (!other || !enter(other, &turn))
-        return NULL;
-    leave(other, &turn);
-    return &other->sketch.block;
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (!other || !enter(other, &section))
+        return false;
+    leave(other, &section);
+    *block = other->sketch.block;
+    block->lock = NULL;
+    return true;
 }
 
-/* The one step that holds two locks. It never waits long for the second while it has the first. */
+static bool sleep_only_once(void *Py_UNUSED(context), bool slept_before) { return !slept_before; }
+
+/* The one operation that holds two locks. It never waits long for the second while it has the
+ * first. */
 static PyObject *core_move_to(Core *self, PyObject *object) {
     Core *target = other_engine(self, object, true);
     if (!target || !check_file(self) || !bring_up_to_date(self))
         return NULL;
     cms_status status;
     do {
-        PyThreadState *released = PyEval_SaveThread();
-        if ((status = cms_enter_waiting(&target->sketch, CMS_WRITE)) == CMS_OK) {
-            if ((status = cms_enter_waiting(&self->sketch, CMS_WRITE)) == CMS_OK) {
-                cms_move(&target->sketch.block, &self->sketch.block);
-                cms_leave(&self->sketch, CMS_WRITE);
-            }
-            cms_leave(&target->sketch, CMS_WRITE);
+        CriticalSection section = {CMS_WRITE, PyEval_SaveThread()};
+        if (!wait_to_enter(target, &section))
+            return NULL;
+        status = cms_enter(&self->sketch, CMS_WRITE, (cms_waiter){sleep_only_once, NULL});
+        if (status == CMS_OK) {
+            cms_move(&target->sketch.block, &self->sketch.block);
+            cms_leave(&self->sketch, CMS_WRITE);
         }
-        PyEval_RestoreThread(released);
-    } while (status == CMS_BUSY && PyErr_CheckSignals() == 0);
-    if (status != CMS_OK && status != CMS_BUSY)
-        fail(self, status);
-    return status == CMS_OK ? Py_NewRef(Py_None) : NULL;
+        leave(target, &section);
+    } while (status == CMS_INTERRUPTED && PyErr_CheckSignals() == 0);
+    return status == CMS_OK || fail(self, status) ? Py_NewRef(Py_None) : NULL;
 }
 
 static PyObject *core_moves(Core *self, PyObject *Py_UNUSED(nothing)) {
-    Turn turn = {CMS_READ, NULL};
-    if (!enter(self, &turn))
+    CriticalSection section = {CMS_READ, NULL};
+    if (!enter(self, &section))
         return NULL;
     uint64_t moves = cms_control_of(&self->sketch.block)->moves;
-    leave(self, &turn);
+    leave(self, &section);
     return PyLong_FromUnsignedLongLong(moves);
 }
 
@@ -189,28 +192,29 @@ static PyObject *core_copy_to(Core *self, PyObject *args) {
     int drain;
     if (!PyArg_ParseTuple(args, "Op", &other, &drain))
         return NULL;
-    const cms_block *blank = other_block(self, other);
-    Turn turn = {drain ? CMS_WRITE : CMS_READ, NULL};
-    if (!blank || !check_file(self) || !bring_up_to_date(self) || !enter_for_long(self, &turn))
+    cms_block blank;
+    CriticalSection section = {drain ? CMS_WRITE : CMS_READ, NULL};
+    if (!other_block(self, other, &blank) || !check_file(self) || !bring_up_to_date(self) ||
+        !enter_for_long(self, &section))
         return NULL;
-    cms_copy(blank, &self->sketch.block);
+    cms_copy(&blank, &self->sketch.block);
     if (drain)
         cms_reset(&self->sketch.block);
-    leave(self, &turn);
+    leave(self, &section);
     Py_RETURN_NONE;
 }
 
 static PyObject *core_take_back(Core *self, PyObject *other) {
-    const cms_block *drained = other_block(self, other);
-    if (!drained)
+    cms_block drained;
+    if (!other_block(self, other, &drained))
         return NULL;
     bring_up_to_date(self);
     PyObject *type, *error, *traceback; /* a clock that fails must not lose the counts */
     PyErr_Fetch(&type, &error, &traceback);
-    Turn turn = {CMS_WRITE, NULL};
-    if (enter_for_long(self, &turn)) {
-        cms_take_back(&self->sketch.block, drained);
-        leave(self, &turn);
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (enter_for_long(self, &section)) {
+        cms_take_back(&self->sketch.block, &drained);
+        leave(self, &section);
     }
     if (type)
         PyErr_Restore(type, error, traceback);
@@ -218,11 +222,11 @@ static PyObject *core_take_back(Core *self, PyObject *other) {
 }
 
 static PyObject *core_follows_wall_clock(Core *self, PyObject *Py_UNUSED(nothing)) {
-    Turn turn = {CMS_READ, NULL};
-    if (!enter(self, &turn))
+    CriticalSection section = {CMS_READ, NULL};
+    if (!enter(self, &section))
         return NULL;
     bool has_own_clock = cms_control_of(&self->sketch.block)->has_own_clock;
-    leave(self, &turn);
+    leave(self, &section);
     return PyBool_FromLong(!has_own_clock);
 }
 
@@ -233,7 +237,7 @@ static PyMethodDef core_methods[] = {
     {"count", METHOD(core_count), METH_FASTCALL | METH_KEYWORDS, NULL},
     {"count_and_total", METHOD(core_count_and_total), METH_O, NULL},
     {"total", METHOD(core_total), METH_NOARGS, NULL},
-    {"stripes_size", METHOD(core_stripes_size), METH_NOARGS, NULL},
+    {"buffers_size", METHOD(core_buffers_size), METH_NOARGS, NULL},
     {"reset", METHOD(core_reset), METH_NOARGS, NULL},
     {"halve", METHOD(core_halve), METH_NOARGS, NULL},
     {"close", METHOD(core_close), METH_NOARGS, NULL},

@@ -1,7 +1,7 @@
 /* The ways in which keys enter a batch. Each returns false with an exception set.
  *
  * A column's text is read where it lies, because making a `str` of a row costs far more than
- * counting it. That is only a short cut: it gives the keys that the column's Python values would.
+ * counting it. That is only a fast path: it gives the keys that the column's Python values would.
  */
 #ifndef CMS_INTAKE_H
 #define CMS_INTAKE_H
@@ -25,8 +25,7 @@ bool append_arrow_texts(const Intake *intake, PyObject *capsule);
 bool append_numpy_texts(const Intake *intake, PyObject *array);
 
 CMS_INLINE bool append_encoded(const Intake *intake, const cms_key *key) {
-    return cms_batch_append(intake->batch, &intake->core->sketch.hasher, key) ||
-           fail(intake->core, CMS_NO_MEMORY);
+    return cms_batch_append(intake->batch, key) || fail(intake->core, CMS_NO_MEMORY);
 }
 
 CMS_INLINE bool append_missing(const Intake *intake) {

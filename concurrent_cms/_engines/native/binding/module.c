@@ -15,7 +15,7 @@ static PyObject *vector_path(PyObject *Py_UNUSED(module), PyObject *rank) {
     return PyErr_Occurred() ? NULL : Py_BuildValue("z", path ? path->name : NULL);
 }
 
-/* The interpreter takes its short cut into a C method only when the object's type is exactly the
+/* The interpreter takes its fast path into a C method only when the object's type is exactly the
  * descriptor's, which an inherited descriptor never is. */
 static PyObject *adopt_methods(PyObject *Py_UNUSED(module), PyObject *args) {
     PyTypeObject *subclass, *base;

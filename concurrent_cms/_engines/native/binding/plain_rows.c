@@ -1,4 +1,4 @@
-/* One field from each row of a table. It is only a short cut: `csv.reader` gives the same, but
+/* One field from each row of a table. It is only a fast path: `csv.reader` gives the same, but
  * makes an object of every other field too. Anything unusual is left to that. */
 #include "binding.h"
 

@@ -1,7 +1,6 @@
 /* The methods of `Core` that give or take frozen values. */
 #include "access.h"
 
-#include "../core/slices/ranking.h"
 #include "../core/slices/window.h"
 
 PyObject *core_summarize(Core *self, PyObject *most_keys) {
@@ -10,20 +9,20 @@ PyObject *core_summarize(Core *self, PyObject *most_keys) {
     if (PyErr_Occurred() || !check_file(self) || !bring_up_to_date(self))
         return NULL;
     uint64_t *estimates =
-        PyMem_Malloc(most * sizeof *estimates + cms_top_exported_size(block, most));
+        PyMem_Malloc(most * sizeof *estimates + (most ? cms_top_size(block) : CMS_CACHE_LINE));
     if (!estimates)
         return PyErr_NoMemory();
     uint8_t *exported = (uint8_t *)(estimates + most), *end = exported;
     uint8_t registers[CMS_REGISTERS] = {0};
-    Py_ssize_t register_count = block->registers_offset ? CMS_REGISTERS : 0;
+    Py_ssize_t register_count = (Py_ssize_t)block->registers;
     PyObject *result = NULL;
-    Turn turn = {CMS_READ, NULL};
-    if (most ? enter_for_long(self, &turn) : enter(self, &turn)) {
+    CriticalSection section = {CMS_READ, NULL};
+    if (most ? enter_for_long(self, &section) : enter(self, &section)) {
         unsigned long long total = cms_total(block);
         Py_ssize_t count = cms_rank(block, most, &end, estimates);
         if (register_count)
             cms_distinct_union(block, registers);
-        leave(self, &turn);
+        leave(self, &section);
         result = count < 0 ? PyErr_NoMemory()
                            : Py_BuildValue("Ky#y#y#", total, exported, (Py_ssize_t)(end - exported),
                                            estimates, count * (Py_ssize_t)sizeof *estimates,
@@ -34,7 +33,7 @@ PyObject *core_summarize(Core *self, PyObject *most_keys) {
 }
 
 static uint64_t export_size(const cms_block *block) {
-    return cms_slice_most_exported(block) * block->ring_length;
+    return block->slice_size * block->ring_length;
 }
 
 PyObject *core_export_size(Core *self, PyObject *Py_UNUSED(nothing)) {
@@ -54,13 +53,13 @@ static PyObject *describe_slice(const cms_block *block, const cms_exported *slic
 
 static PyObject *export_into(Core *self, uint8_t *room, cms_exported *slices) {
     const cms_block *block = &self->sketch.block;
-    Turn turn = {CMS_READ, NULL};
-    if (!enter_for_long(self, &turn))
+    CriticalSection section = {CMS_READ, NULL};
+    if (!enter_for_long(self, &section))
         return NULL;
     long long tick =
         cms_has_window(block) ? (long long)cms_newest_tick(block) - CMS_TICK_OF_EPOCH : 0;
     cms_export(block, room, slices);
-    leave(self, &turn);
+    leave(self, &section);
     PyObject *list = PyList_New(block->ring_length);
     for (size_t number = 0; list && number < block->ring_length; number++)
         put_or_clear(&list, number, describe_slice(block, &slices[number], room));
@@ -137,16 +136,16 @@ static PyObject *take_in(Core *self, long long snapshot_tick, PyObject *slices, 
     const cms_block *block = &self->sketch.block;
     uint64_t tick = (uint64_t)snapshot_tick + CMS_TICK_OF_EPOCH;
     Borrowed borrowed = {0};
-    Turn turn = {CMS_WRITE, NULL};
+    CriticalSection section = {CMS_WRITE, NULL};
     bool entered = borrow(&borrowed, block, slices) && (manner == LOAD || bring_up_to_date(self)) &&
-                   enter_for_long(self, &turn);
+                   enter_for_long(self, &section);
     if (entered) {
         if (manner == REPLACE)
             cms_reset(block);
         if (manner == LOAD)
             cms_window_start_at(block, tick);
         cms_merge(block, tick, borrowed.slices);
-        leave(self, &turn);
+        leave(self, &section);
     }
     give_back(&borrowed);
     return entered ? Py_NewRef(Py_None) : NULL;

@@ -1,4 +1,4 @@
-/* What every step that takes one key begins and ends with. */
+/* What every operation that takes one key begins and ends with. */
 #ifndef CMS_SUBJECT_H
 #define CMS_SUBJECT_H
 
@@ -32,21 +32,22 @@ CMS_INLINE bool locate(Core *self, PyObject *key, Subject *subject, Moment *mome
     return true;
 }
 
-CMS_INLINE bool begin_at(Core *self, PyObject *key, Subject *subject, Turn *turn, Moment *moment) {
+CMS_INLINE bool begin_at(Core *self, PyObject *key, Subject *subject, CriticalSection *section,
+                         Moment *moment) {
     if (!prepare(self, key, subject, moment))
         return false;
-    if (enter(self, turn))
+    if (enter(self, section))
         return true;
     release_key(&subject->encoded);
     return false;
 }
 
-CMS_INLINE bool begin(Core *self, PyObject *key, Subject *subject, Turn *turn) {
-    return begin_at(self, key, subject, turn, NULL);
+CMS_INLINE bool begin(Core *self, PyObject *key, Subject *subject, CriticalSection *section) {
+    return begin_at(self, key, subject, section, NULL);
 }
 
-CMS_INLINE void end(Core *self, Subject *subject, Turn *turn) {
-    leave(self, turn);
+CMS_INLINE void end(Core *self, Subject *subject, CriticalSection *section) {
+    leave(self, section);
     release_key(&subject->encoded);
 }
 

@@ -1,8 +1,10 @@
 #include "sketch.h"
 
-/* Long enough to outlast a batch's turn. Sleeping costs far more, because the caller must give up
- * the GIL and may wait milliseconds to get it back. */
-enum { SPIN_ATTEMPTS = 100, LONGEST_BACKOFF = 16 };
+#include <stdlib.h>
+
+/* Long enough to outlast one run of a batch. Sleeping costs far more, because the caller must give
+ * up the GIL and may wait milliseconds to get it back. */
+enum { SPIN_ATTEMPTS = 100, MOST_PAUSES = 16 };
 
 static pthread_mutex_t list_mutex = PTHREAD_MUTEX_INITIALIZER;
 static cms_sketch *first_sketch;
@@ -23,12 +25,17 @@ static void after_fork_in_parent(void) {
     pthread_mutex_unlock(&list_mutex);
 }
 
-/* The stripes were settled. What is in them now is from threads that the child does not have, and
- * may be half written. */
+/* The buffers were flushed. What is in them now is from threads that the child does not have, and
+ * may be half written. So may a shared sketch's synopsis. */
 static void after_fork_in_child(void) {
     for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next) {
+        CMS_COUNT_HELD(CMS_READ, -!sketch->shared);
         cms_rwlock_init(&sketch->lock);
-        cms_stripes_free(&sketch->stripes);
+        cms_buffers_free(&sketch->buffers);
+        if (sketch->shared) {
+            free(sketch->synopsis.sums);
+            sketch->synopsis = (cms_synopsis){0};
+        }
     }
     pthread_mutex_unlock(&list_mutex);
 }
@@ -45,9 +52,13 @@ bool cms_sketch_init(cms_sketch *sketch) {
     if (!watching_forks)
         return false;
     sketch->closed = false;
-    cms_rwlock_init(&sketch->lock);
-    sketch->stripes =
-        (cms_stripes){.lock = &sketch->lock, .block = &sketch->block, .hasher = &sketch->hasher};
+    cms_block *block = &sketch->block;
+    cms_rwlock_init(block->lock = &sketch->lock);
+    sketch->buffers = (cms_buffers){.block = block, .hasher = &sketch->hasher};
+    sketch->synopsis = (cms_synopsis){0};
+    if (cms_has_window(block) && !cms_has_sum(block) && (block->keep || cms_is_long(block)) &&
+        (block->caches_estimates || !sketch->shared)) /* FNV-1a's files have no generation */
+        block->synopsis = &sketch->synopsis;
     pthread_mutex_lock(&list_mutex);
     sketch->previous = NULL;
     sketch->next = first_sketch;
@@ -65,7 +76,8 @@ void cms_sketch_destroy(cms_sketch *sketch) {
         sketch->next->previous = sketch->previous;
     pthread_mutex_unlock(&list_mutex);
     cms_rwlock_destroy(&sketch->lock);
-    cms_stripes_free(&sketch->stripes);
+    cms_buffers_free(&sketch->buffers);
+    free(sketch->synopsis.sums);
     if (sketch->side_file && !sketch->closed)
         cms_side_file_close(sketch->side_file);
 }
@@ -95,7 +107,7 @@ bool cms_renew_lock(cms_sketch *sketch) {
     if (!sketch->side_file)
         return cms_robust_init(&control->mutex);
     if (control->slot_lock.owner) /* it may have died in the middle of any change */
-        cms_memo_forget(&sketch->block);
+        cms_closed_invalidate(&sketch->block);
     cms_slot_lock_release(&control->slot_lock);
     return true;
 }
@@ -107,8 +119,11 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
         cms_robust_result result =
             sketch->side_file ? cms_slot_lock_take(&control->slot_lock, sketch->side_file, wait)
                               : cms_robust_take(&control->mutex, wait);
-        if (result == CMS_ROBUST_INHERITED)
+        if (result == CMS_ROBUST_INHERITED) {
+            CMS_COUNT_HELD(CMS_WRITE, 1); /* a reader too has the file to itself */
             cms_repair(&sketch->block);
+            CMS_COUNT_HELD(CMS_WRITE, -1);
+        }
         if (result == CMS_ROBUST_TAKEN || result == CMS_ROBUST_INHERITED)
             return CMS_OK;
         status = result == CMS_ROBUST_BUSY ? CMS_BUSY : CMS_LOCK_FAILED;
@@ -117,52 +132,32 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
     return status;
 }
 
-static cms_status settle_as_writer(cms_sketch *sketch, cms_access wanted) {
-    cms_stripes_settle(&sketch->stripes);
-    if (wanted == CMS_READ)
+cms_status cms_enter_flushed(cms_sketch *sketch, cms_access access, bool wait) {
+    if (access == CMS_READ) {
+        cms_rwlock_release(&sketch->lock, CMS_READ);
+        if (wait)
+            cms_rwlock_wait(&sketch->lock, CMS_WRITE);
+        else if (!cms_rwlock_try(&sketch->lock, CMS_WRITE))
+            return CMS_BUSY;
+    }
+    cms_buffers_flush(&sketch->buffers);
+    if (access == CMS_READ)
         cms_rwlock_end_write(&sketch->lock, true);
     return CMS_OK;
 }
 
-cms_status cms_enter_settled(cms_sketch *sketch, cms_access access) {
-    if (access == CMS_READ) {
-        cms_rwlock_release(&sketch->lock, CMS_READ);
-        if (!cms_rwlock_try(&sketch->lock, CMS_WRITE))
-            return CMS_BUSY;
-    }
-    return settle_as_writer(sketch, access);
-}
-
-cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access) {
-    for (size_t attempt = 1; attempt <= SPIN_ATTEMPTS; attempt++) {
-        cms_status status = cms_enter_now(sketch, access);
-        if (status != CMS_BUSY)
-            return status;
-        for (size_t pause = 0; pause < cms_min(attempt, LONGEST_BACKOFF); pause++)
-            cms_relax();
-    }
-    return CMS_BUSY;
-}
-
-cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access) {
-    cms_rwlock_wait(&sketch->lock, access);
-    if (sketch->shared)
-        return cms_enter_shared(sketch, access, true);
-    if (!cms_stripes_are_pending(&sketch->stripes))
-        return CMS_OK;
-    if (access == CMS_READ) {
-        cms_rwlock_release(&sketch->lock, CMS_READ);
-        cms_rwlock_wait(&sketch->lock, CMS_WRITE);
-    }
-    return settle_as_writer(sketch, access);
-}
-
 cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter) {
-    cms_status status = cms_enter_spinning(sketch, access);
+    cms_status status = cms_enter_now(sketch, access);
+    for (size_t attempt = 1; status == CMS_BUSY && attempt < SPIN_ATTEMPTS; attempt++) {
+        for (size_t pause = 0; pause < cms_min(attempt, MOST_PAUSES); pause++)
+            cms_relax();
+        status = cms_enter_now(sketch, access);
+    }
     for (bool slept = false; status == CMS_BUSY; slept = true) {
         if (waiter.before_sleep && !waiter.before_sleep(waiter.context, slept))
             return CMS_INTERRUPTED;
-        status = cms_enter_waiting(sketch, access);
+        cms_rwlock_wait(&sketch->lock, access);
+        status = cms_finish_entering(sketch, access, true);
     }
     return status;
 }

@@ -2,14 +2,14 @@
  *
  * A call takes the reader-writer lock. A shared sketch then takes the lock in its block too;
  * there, the outer lock is what keeps `cms_close` from unmapping memory that a thread is using.
- * Entering settles the stripes, so whoever is inside sees every increment.
+ * Entering flushes the buffers, so whoever is inside sees every increment.
  * No thread ever holds two sketches' locks, except one that is forking or is in `cms_move`.
  */
 #ifndef CMS_SKETCH_H
 #define CMS_SKETCH_H
 
+#include "buffers/buffers.h"
 #include "slices/counts.h"
-#include "stripes/stripes.h"
 
 typedef enum {
     CMS_OK,
@@ -21,11 +21,12 @@ typedef enum {
 } cms_status;
 
 typedef struct cms_sketch {
+    cms_buffers buffers;
     bool shared, closed;
     cms_side_file *side_file; /* for a shared file of format version 2 */
-    cms_stripes stripes;
     cms_rwlock lock;
     cms_block block;
+    cms_synopsis synopsis;
     cms_hasher hasher; /* last of what a call reads, since most of its end is unused */
     struct cms_sketch *previous, *next; /* every live sketch is listed, for fork */
 } cms_sketch;
@@ -43,24 +44,26 @@ cms_status cms_renew_slot(cms_sketch *sketch);
 /* For the only user of a file. A copy's lock may name an owner who will never release it. */
 bool cms_renew_lock(cms_sketch *sketch);
 
-/* The second half of entering, for a thread that has the reader-writer lock. */
 cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait);
-cms_status cms_enter_settled(cms_sketch *sketch, cms_access access);
+cms_status cms_enter_flushed(cms_sketch *sketch, cms_access access, bool wait);
 
-/* Three ways in, by patience. Only CMS_OK leaves the lock held. `cms_enter_waiting` gives
- * CMS_BUSY now and then while another process holds the lock. */
-CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
-    if (!cms_rwlock_try(&sketch->lock, access))
-        return CMS_BUSY;
+/* For a thread that has the reader-writer lock. */
+CMS_INLINE cms_status cms_finish_entering(cms_sketch *sketch, cms_access access, bool wait) {
     if (sketch->shared)
-        return cms_enter_shared(sketch, access, false);
-    return cms_stripes_are_pending(&sketch->stripes) ? cms_enter_settled(sketch, access) : CMS_OK;
+        return cms_enter_shared(sketch, access, wait);
+    return cms_buffers_are_pending(&sketch->buffers) ? cms_enter_flushed(sketch, access, wait)
+                                                     : CMS_OK;
 }
-cms_status cms_enter_spinning(cms_sketch *sketch, cms_access access);
-cms_status cms_enter_waiting(cms_sketch *sketch, cms_access access);
+
+/* Of both ways in, only CMS_OK leaves the lock held. This one never waits. */
+CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
+    return cms_rwlock_try(&sketch->lock, access) ? cms_finish_entering(sketch, access, false)
+                                                 : CMS_BUSY;
+}
 
 /* What to do before each sleep, if anything: the binding attends to signals and lets go of the
- * GIL. It runs with no lock held, and returns false to give up. */
+ * GIL. It runs with no lock held, and returns false to give up. A sleep for another process ends
+ * after a moment, so it runs again and again. */
 typedef struct {
     bool (*before_sleep)(void *context, bool slept_before);
     void *context;
@@ -81,21 +84,22 @@ CMS_INLINE void cms_leave(cms_sketch *sketch, cms_access access) {
 }
 
 /* Whether a read may do without the lock. A shared block's writers do not count their writes, and
- * its memory may be unmapped. The caller ends the glance, whatever the answer. */
-CMS_INLINE bool cms_may_glance(cms_sketch *sketch, cms_glance *glance) {
-    *glance = cms_glance_begin(&sketch->lock);
-    return !(*glance & CMS_WRITER) && !sketch->shared && !cms_stripes_are_pending(&sketch->stripes);
+ * its memory may be unmapped. The caller ends the read, whatever the answer. */
+CMS_INLINE bool cms_begin_seqlock_read(cms_sketch *sketch, cms_sequence *sequence) {
+    *sequence = cms_seqlock_begin(&sketch->lock);
+    return !(*sequence & CMS_WRITER) && !sketch->shared &&
+           !cms_buffers_are_pending(&sketch->buffers);
 }
 
 /* A killed process must lose nothing, and only SipHash can be put off and done in bulk. */
-CMS_INLINE bool cms_has_stripes(const cms_sketch *sketch) {
+CMS_INLINE bool cms_has_buffers(const cms_sketch *sketch) {
     return !sketch->shared && !sketch->hasher.fnv;
 }
 
-/* Short cuts for the commonest calls. A digest goes straight to the counters, and its columns
+/* Fast paths for the commonest calls. A digest goes straight to the counters, and its columns
  * never pass through memory, which saves a quarter of an add. They give false, with nothing done,
  * if the lock is in use. */
-CMS_INLINE bool cms_has_short_cut(const cms_sketch *sketch, cms_access access) {
+CMS_INLINE bool cms_has_fast_path(const cms_sketch *sketch, cms_access access) {
     return !sketch->hasher.fnv && !cms_has_window(&sketch->block) &&
            (access == CMS_READ || !cms_order_matters(&sketch->block));
 }
@@ -106,7 +110,7 @@ CMS_INLINE uint64_t cms_digest_of(const cms_sketch *sketch, cms_key key) {
     return digest;
 }
 
-CMS_INLINE bool cms_add_by_short_cut(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
+CMS_INLINE bool cms_add_by_fast_path(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
     const cms_rows *rows = &sketch->block.rows;
     uint64_t digest = cms_digest_of(sketch, key);
     if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
@@ -120,21 +124,20 @@ CMS_INLINE bool cms_add_by_short_cut(cms_sketch *sketch, cms_key key, uint64_t *
     return true;
 }
 
-CMS_INLINE bool cms_count_by_short_cut(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
+CMS_INLINE bool cms_count_by_fast_path(cms_sketch *sketch, cms_key key, uint64_t *estimate) {
     const cms_rows *rows = &sketch->block.rows;
-    const uint8_t *table = cms_table_of(cms_slice_at(&sketch->block, 0));
     uint64_t digest = cms_digest_of(sketch, key);
-    if (sketch->shared) { /* as a writer, whose release needs no atomic instruction */
-        if (cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
-            return false;
-        *estimate = rows->ops.estimate_digest(rows, table, sketch->hasher.row_constants, digest);
+    cms_sequence sequence = 0;
+    bool is_shared =
+        sketch->shared; /* then as a writer, whose release needs no atomic instruction */
+    if (is_shared && cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
+        return false;
+    bool may = is_shared || cms_begin_seqlock_read(sketch, &sequence);
+    *estimate = rows->ops.estimate_digest(rows, cms_table_of(cms_slice_at(&sketch->block, 0)),
+                                          sketch->hasher.row_constants, digest);
+    if (is_shared)
         cms_leave(sketch, CMS_WRITE);
-        return true;
-    }
-    cms_glance glance;
-    bool may = cms_may_glance(sketch, &glance);
-    *estimate = rows->ops.estimate_digest(rows, table, sketch->hasher.row_constants, digest);
-    return cms_glance_end(&sketch->lock, glance) && may;
+    return is_shared || (cms_seqlock_end(&sketch->lock, sequence) && may);
 }
 
 #endif

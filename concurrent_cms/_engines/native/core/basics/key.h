@@ -69,6 +69,7 @@ CMS_INLINE uint8_t *cms_put(uint8_t *out, const void *bytes, size_t size) {
     return (uint8_t *)memcpy(out, bytes, size) + size;
 }
 
-CMS_INLINE size_t cms_min(size_t a, size_t b) { return a < b ? a : b; }
+CMS_INLINE uint64_t cms_min(uint64_t a, uint64_t b) { return a < b ? a : b; }
+CMS_INLINE uint64_t cms_max(uint64_t a, uint64_t b) { return a > b ? a : b; }
 
 #endif

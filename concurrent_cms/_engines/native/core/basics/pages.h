@@ -5,13 +5,16 @@
 
 #include "key.h"
 
-enum { CMS_PAGE = 4096, CMS_CACHE_LINE = 64 };
+enum { CMS_PAGE = 4096, CMS_CACHE_LINE = 64, CMS_LINE_PAIR = 128 /* which are fetched together */ };
 
 /* Moves `*at` to the next page of `bytes` that is not all zeros. Returns its size, or 0. */
 size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at);
 
 #define FOR_USED_PAGES(bytes, size)                                                                \
     for (size_t at = 0, run; (run = cms_next_used_page(bytes, size, &at)) != 0; at += run)
+
+/* Memory on cache lines of its own, or NULL. `free` releases it. */
+void *cms_allocate(size_t size);
 
 bool cms_is_zero(const uint8_t *bytes, size_t size);
 void cms_zero(uint8_t *bytes, size_t size);

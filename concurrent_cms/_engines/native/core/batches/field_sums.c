@@ -1,7 +1,7 @@
 #include "field_sums.h"
 
 enum { SLOTS = 1 << CMS_SUM_SLOT_BITS, WORDS = 1 << CMS_SUM_WORD_BITS, HEAD_WORDS = 2 };
-enum { LINES_AT_A_TIME = 64 };
+enum { LINES_AT_A_TIME = 64 }; /* more than the misses that a core can have in flight */
 
 typedef struct {
     size_t at; /* where its line starts */

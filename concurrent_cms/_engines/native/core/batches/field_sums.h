@@ -8,6 +8,7 @@
 
 #include "../hashing/hash.h"
 
+/* 10 MB: room for the addresses of a large log, yet mostly in the last cache. */
 enum { CMS_SUM_SLOT_BITS = 19, CMS_SUM_WORD_BITS = 21 };
 
 /* All zeros is empty. */

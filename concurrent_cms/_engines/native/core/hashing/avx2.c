@@ -1,4 +1,5 @@
-#include "avx2.h"
+/* AVX2 lacks the rotation and the 64-bit multiplication that would let a compiler do these well. */
+#include "vector.h"
 
 #ifdef __x86_64__
 
@@ -9,7 +10,7 @@
 typedef uint64_t Words __attribute__((vector_size(32)));
 
 /* A round is one long chain of dependent steps, so two groups of four keys go side by side. */
-enum { HALVES = 2, GROUP = 4 * HALVES };
+enum { HALVES = CMS_VECTOR_GROUP / 4 };
 #define FOR_HALVES(h) _Pragma("GCC unroll 2") for (size_t h = 0; h < HALVES; h++)
 
 typedef struct {
@@ -58,11 +59,11 @@ AVX2 CMS_INLINE Words choose(Words which, Words yes, Words no) {
     return (Words)_mm256_blendv_pd((__m256d)no, (__m256d)yes, (__m256d)which);
 }
 
-AVX2 size_t cms_avx2_hash_words(const uint64_t seed[2], const cms_key_words *keys, size_t count,
-                                uint64_t *digests) {
+AVX2 static void hash_words(const uint64_t seed[2], const cms_key_words *keys, size_t count,
+                            uint64_t *digests) {
     Sip blank;
     start(&blank, seed);
-    for (size_t i = 0; i + GROUP <= count; i += GROUP) {
+    for (size_t i = 0; i < count; i += CMS_VECTOR_GROUP) {
         Sip s[HALVES];
         Words first[HALVES], last[HALVES], hashed[HALVES];
         FOR_HALVES (h) {
@@ -83,14 +84,13 @@ AVX2 size_t cms_avx2_hash_words(const uint64_t seed[2], const cms_key_words *key
                                 _mm256_permute4x64_epi64(digest, _MM_SHUFFLE(3, 1, 2, 0)));
         }
     }
-    return count - count % GROUP;
 }
 
-AVX2 size_t cms_avx2_hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,
-                                   size_t count) {
+AVX2 static void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,
+                               size_t count) {
     Sip blank;
     start(&blank, seed);
-    for (size_t i = 0; i + GROUP <= count; i += GROUP) {
+    for (size_t i = 0; i < count; i += CMS_VECTOR_GROUP) {
         Sip s[HALVES] = {blank, blank};
         Words last[HALVES], digests[HALVES];
         FOR_HALVES (h) {
@@ -103,7 +103,6 @@ AVX2 size_t cms_avx2_hash_integers(const uint64_t seed[2], bool is_signed, uint6
         FOR_HALVES (h)
             _mm256_storeu_si256((void *)(words + i + 4 * h), (__m256i)digests[h]);
     }
-    return count - count % GROUP;
 }
 
 /* Only the top half of the first product matters, which saves a multiplication. Each column ends
@@ -116,16 +115,18 @@ AVX2 CMS_INLINE __m256 four_columns(const uint64_t *digests, uint64_t multiplier
     return (__m256)_mm256_mul_epu32(top, (__m256i)splat(width));
 }
 
-AVX2 size_t cms_avx2_columns(const uint64_t *digests, size_t count, uint64_t multiplier,
-                             uint32_t width, uint32_t *columns) {
-    for (size_t i = 0; i + GROUP <= count; i += GROUP) {
+AVX2 static void columns(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,
+                         uint32_t *out) {
+    for (size_t i = 0; i < count; i += CMS_VECTOR_GROUP) {
         __m256 tops = _mm256_shuffle_ps(four_columns(digests + i, multiplier, width),
                                         four_columns(digests + i + 4, multiplier, width),
                                         _MM_SHUFFLE(3, 1, 3, 1));
-        _mm256_storeu_si256((void *)(columns + i),
+        _mm256_storeu_si256((void *)(out + i),
                             _mm256_permute4x64_epi64((__m256i)tops, _MM_SHUFFLE(3, 1, 2, 0)));
     }
-    return count - count % GROUP;
 }
+
+const cms_vector_path cms_avx2_path = {"avx2",        true,           hash_words,
+                                       hash_integers, cms_scalar_mix, columns};
 
 #endif

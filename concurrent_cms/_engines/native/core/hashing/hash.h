@@ -45,11 +45,6 @@ CMS_INLINE uint64_t cms_rotate(uint64_t word, int bits) {
         (s).v2 = rotate((s).v2, 32);                                                               \
     } while (0)
 
-CMS_INLINE cms_sip cms_sip_round(cms_sip s) {
-    CMS_SIP_ROUND(s, cms_rotate);
-    return s;
-}
-
 CMS_INLINE cms_sip cms_sip_start(const uint64_t seed[2]) {
     return (cms_sip){seed[0] ^ 0x736f6d6570736575, seed[1] ^ 0x646f72616e646f6d,
                      seed[0] ^ 0x6c7967656e657261, seed[1] ^ 0x7465646279746573};
@@ -57,7 +52,7 @@ CMS_INLINE cms_sip cms_sip_start(const uint64_t seed[2]) {
 
 CMS_INLINE cms_sip cms_sip_absorb(cms_sip s, uint64_t word) {
     s.v3 ^= word;
-    s = cms_sip_round(s);
+    CMS_SIP_ROUND(s, cms_rotate);
     s.v0 ^= word;
     return s;
 }
@@ -65,7 +60,8 @@ CMS_INLINE cms_sip cms_sip_absorb(cms_sip s, uint64_t word) {
 CMS_INLINE uint64_t cms_sip_finish(cms_sip s, uint64_t last_word) {
     s = cms_sip_absorb(s, last_word);
     s.v2 ^= 0xff;
-    s = cms_sip_round(cms_sip_round(cms_sip_round(s)));
+    for (int round = 0; round < 3; round++)
+        CMS_SIP_ROUND(s, cms_rotate);
     return s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
 }
 
@@ -110,19 +106,15 @@ CMS_INLINE uint64_t cms_mix(uint64_t word) {
 
 void cms_locate_fnv(const cms_hasher *hasher, const uint8_t *bytes, size_t size, cms_location *out);
 
-CMS_INLINE void cms_locate_digest(const cms_hasher *hasher, uint64_t digest,
-                                  cms_location *restrict out) {
-    out->digest = digest;
-    for (uint32_t row = 0; row < hasher->depth; row++)
-        out->columns[row] = cms_column(digest, hasher->row_constants[row], hasher->width);
-}
-
 CMS_INLINE void cms_locate(const cms_hasher *hasher, const uint8_t *bytes, size_t size,
                            cms_location *restrict out) {
-    if (hasher->fnv)
+    if (hasher->fnv) {
         cms_locate_fnv(hasher, bytes, size, out);
-    else
-        cms_locate_digest(hasher, cms_siphash(hasher->seed, bytes, size), out);
+        return;
+    }
+    uint64_t digest = out->digest = cms_siphash(hasher->seed, bytes, size);
+    for (uint32_t row = 0; row < hasher->depth; row++)
+        out->columns[row] = cms_column(digest, hasher->row_constants[row], hasher->width);
 }
 
 #endif

@@ -1,7 +1,5 @@
 #include "vector.h"
 
-#include "avx2.h"
-
 CMS_INLINE void hash_words(const uint64_t seed[2], const cms_key_words *restrict keys, size_t count,
                            uint64_t *restrict digests) {
     const cms_sip start = cms_sip_start(seed);
@@ -21,68 +19,38 @@ CMS_INLINE void hash_words(const uint64_t seed[2], const cms_key_words *restrict
 CMS_INLINE void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *restrict words,
                               size_t count) {
     const cms_sip start = cms_sip_start(seed);
-    const uint64_t sign_bit = is_signed;
     for (size_t i = 0; i < count; i++) {
-        uint64_t negative = words[i] >> 63 & sign_bit;
-        uint64_t magnitude = (words[i] ^ -negative) + negative;
-        cms_sip state = cms_sip_absorb(start, magnitude << 8 | (CMS_TAG_NATURAL + negative));
-        words[i] = cms_sip_finish(state, magnitude >> 56 | (uint64_t)CMS_INTEGER_SIZE << 56);
+        cms_key_words key = cms_words_of_integer(words[i], is_signed);
+        words[i] = cms_sip_finish(cms_sip_absorb(start, key.first), key.last);
     }
 }
 
-CMS_INLINE void columns(const uint64_t *restrict digests, size_t count, uint64_t multiplier,
-                        uint32_t width, uint32_t *restrict out) {
-    for (size_t i = 0; i < count; i++)
-        out[i] = cms_column(digests[i], multiplier, width);
-}
-
-CMS_INLINE void mix(const uint64_t *restrict digests, size_t count, uint64_t *restrict mixed) {
-    for (size_t i = 0; i < count; i++)
-        mixed[i] = cms_mix(digests[i]);
-}
-
-#define DEFINE_PATH(path, target)                                                                  \
-    target static void path##_packed(const uint64_t seed[2], const cms_key_words *keys,            \
-                                     size_t count, uint64_t *digests) {                            \
+#define DEFINE_PATH(path, has_avx2, target)                                                        \
+    target static void path##_words(const uint64_t seed[2], const cms_key_words *keys,             \
+                                    size_t count, uint64_t *digests) {                             \
         hash_words(seed, keys, count, digests);                                                    \
     }                                                                                              \
     target static void path##_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,    \
                                        size_t count) {                                             \
         hash_integers(seed, is_signed, words, count);                                              \
     }                                                                                              \
-    target static void path##_mix(const uint64_t *digests, size_t count, uint64_t *mixed) {        \
-        mix(digests, count, mixed);                                                                \
+    target void cms_##path##_mix(const uint64_t *digests, size_t count,                            \
+                                 uint64_t *restrict mixed) {                                       \
+        for (size_t i = 0; i < count; i++)                                                         \
+            mixed[i] = cms_mix(digests[i]);                                                        \
     }                                                                                              \
     target static void path##_columns(const uint64_t *digests, size_t count, uint64_t multiplier,  \
-                                      uint32_t width, uint32_t *out) {                             \
-        columns(digests, count, multiplier, width, out);                                           \
+                                      uint32_t width, uint32_t *restrict out) {                    \
+        for (size_t i = 0; i < count; i++)                                                         \
+            out[i] = cms_column(digests[i], multiplier, width);                                    \
     }                                                                                              \
-    static const cms_vector_path path = {#path, path##_packed, path##_integers, path##_mix,        \
-                                         path##_columns}
+    static const cms_vector_path path = {#path,           has_avx2,         path##_words,          \
+                                         path##_integers, cms_##path##_mix, path##_columns}
 
-DEFINE_PATH(scalar, );
+DEFINE_PATH(scalar, false, );
 
 #ifdef __x86_64__
-static void avx2_packed(const uint64_t seed[2], const cms_key_words *keys, size_t count,
-                        uint64_t *digests) {
-    size_t done = cms_avx2_hash_words(seed, keys, count, digests);
-    scalar_packed(seed, keys + done, count - done, digests + done);
-}
-
-static void avx2_integers(const uint64_t seed[2], bool is_signed, uint64_t *words, size_t count) {
-    size_t done = cms_avx2_hash_integers(seed, is_signed, words, count);
-    scalar_integers(seed, is_signed, words + done, count - done);
-}
-
-static void avx2_columns(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,
-                         uint32_t *out) {
-    size_t done = cms_avx2_columns(digests, count, multiplier, width, out);
-    scalar_columns(digests + done, count - done, multiplier, width, out + done);
-}
-
-static const cms_vector_path avx2 = {"avx2", avx2_packed, avx2_integers, scalar_mix, avx2_columns};
-
-DEFINE_PATH(avx512, __attribute__((target("avx512f,avx512dq"))));
+DEFINE_PATH(avx512, true, __attribute__((target("avx512f,avx512dq"))));
 #endif
 
 const cms_vector_path *cms_vector_path_at(size_t rank) {
@@ -90,7 +58,7 @@ const cms_vector_path *cms_vector_path_at(size_t rank) {
     if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && rank-- == 0)
         return &avx512;
     if (__builtin_cpu_supports("avx2") && rank-- == 0)
-        return &avx2;
+        return &cms_avx2_path;
 #endif
     return rank == 0 ? &scalar : NULL;
 }

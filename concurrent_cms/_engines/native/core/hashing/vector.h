@@ -6,21 +6,33 @@
 #include "hash.h"
 
 /* A key of up to 15 bytes, as the two words that SipHash takes in. A longer key is hashed at
- * once: `first` is then its digest, and `last` is CMS_ALREADY_HASHED. */
+ * once: `first` is then its digest, and `last` has the bit CMS_ALREADY_HASHED. */
 typedef struct {
     uint64_t first, last;
 } cms_key_words;
 
-#define CMS_ALREADY_HASHED UINT64_MAX
+enum { CMS_WORDS_SIZE = 15 };
+#define CMS_ALREADY_HASHED (UINT64_C(1) << 63)
 
 CMS_INLINE cms_key_words cms_words_of(const cms_hasher *hasher, const uint8_t *bytes, size_t size) {
-    if (size > 15)
+    if (size > CMS_WORDS_SIZE)
         return (cms_key_words){cms_siphash(hasher->seed, bytes, size), CMS_ALREADY_HASHED};
     return (cms_key_words){size >= 8 ? cms_load(bytes, 8) : 0, cms_sip_last_word(bytes, size)};
 }
 
+/* Those of `cms_encode_integer`'s bytes, with no branch. */
+CMS_INLINE cms_key_words cms_words_of_integer(uint64_t bits, uint64_t is_signed) {
+    uint64_t negative = bits >> 63 & is_signed, magnitude = (bits ^ -negative) + negative;
+    return (cms_key_words){magnitude << 8 | (CMS_TAG_NATURAL + negative),
+                           magnitude >> 56 | (uint64_t)CMS_INTEGER_SIZE << 56};
+}
+
+/* A path may read and write to the end of the last group, so every array has room for that. */
+enum { CMS_VECTOR_GROUP = 8 };
+
 typedef struct {
     const char *name;
+    bool has_avx2;
     void (*hash_words)(const uint64_t seed[2], const cms_key_words *keys, size_t count,
                        uint64_t *digests);
     /* Replaces each 64-bit integer with its digest. */
@@ -29,6 +41,9 @@ typedef struct {
     void (*columns)(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,
                     uint32_t *columns);
 } cms_vector_path;
+
+extern const cms_vector_path cms_avx2_path; /* which mixes by the next function */
+void cms_scalar_mix(const uint64_t *digests, size_t count, uint64_t *mixed);
 
 /* The paths that this processor can run, best first, then NULL. */
 const cms_vector_path *cms_vector_path_at(size_t rank);

@@ -1,9 +1,5 @@
 #include "packed.h"
 
-#ifdef __x86_64__
-#include <immintrin.h>
-#endif
-
 enum { PLACES = 12, LEVELS = 4, LEVEL_SHIFT = 62, COUNTER_BITS = 60 };
 
 #define PLACE_MULTIPLIER UINT64_C(0xf1357aea2e62a9c5)
@@ -35,8 +31,6 @@ CMS_INLINE size_t next_place(uint64_t *mixed) {
     return cms_column(*mixed, 1, PLACES);
 }
 
-CMS_INLINE uint64_t lesser(uint64_t a, uint64_t b) { return a < b ? a : b; }
-
 /* A word's counters, with room to overflow. */
 typedef struct {
     size_t level;
@@ -57,7 +51,7 @@ static void fold(Unpacked *word, bool by_maximum) {
     for (size_t i = 0; i < length; i++) {
         uint64_t folded = 0;
         for (const uint64_t *one = word->counters + i * group, *end = one + group; one < end; one++)
-            folded = by_maximum ? (*one > folded ? *one : folded) : folded + *one;
+            folded = by_maximum ? cms_max(*one, folded) : folded + *one;
         word->counters[i] = folded;
     }
     word->level++;
@@ -68,7 +62,7 @@ static uint64_t pack(Unpacked word, bool by_maximum) {
     for (;; fold(&word, by_maximum)) {
         uint64_t packed = (uint64_t)word.level << LEVEL_SHIFT, all_bits = 0;
         if (word.level == LEVELS - 1)
-            return packed | lesser(word.counters[0], FULL);
+            return packed | cms_min(word.counters[0], FULL);
         for (size_t i = 0; i < length_at(word.level); i++) {
             all_bits |= word.counters[i];
             packed |= word.counters[i] << i * BITS[word.level];
@@ -81,7 +75,7 @@ static uint64_t pack(Unpacked word, bool by_maximum) {
 CMS_OUT_OF_LINE uint64_t raised_by_folding(uint64_t word, size_t place, uint64_t count,
                                            bool by_maximum) {
     Unpacked unpacked = unpack(word);
-    unpacked.counters[SHIFTS[place][unpacked.level] / BITS[unpacked.level]] += lesser(count, FULL);
+    unpacked.counters[SHIFTS[place][unpacked.level] / BITS[unpacked.level]] += cms_min(count, FULL);
     return pack(unpacked, by_maximum);
 }
 
@@ -131,7 +125,7 @@ static uint64_t merged(uint64_t a, uint64_t b, bool by_maximum) {
     for (size_t r = 0; r < depth; r++, row += stride) {                                            \
         uint64_t *word = row + (column);                                                           \
         size_t place = next_place(&mixed);                                                         \
-        least = lesser(least, value);                                                              \
+        least = cms_min(least, value);                                                             \
     }                                                                                              \
     return least
 
@@ -153,11 +147,11 @@ static uint64_t add_conservative(const cms_rows *rows, void *table, const cms_lo
         words[r] = row + key->columns[r];
         places[r] = (uint8_t)next_place(&mixed);
         counters[r] = counter_at(*words[r], places[r]);
-        least = lesser(least, counters[r]);
+        least = cms_min(least, counters[r]);
     }
-    uint64_t target = lesser(least + lesser(count, FULL), FULL);
+    uint64_t target = cms_min(least + cms_min(count, FULL), FULL);
     for (size_t r = 0; r < depth; r++) {
-        uint64_t word = *words[r], shortfall = target - lesser(target, counters[r]);
+        uint64_t word = *words[r], shortfall = target - cms_min(target, counters[r]);
         if (__builtin_expect(target <= LARGEST[level_of(word)], 1))
             word += shortfall * ONES[places[r] * LEVELS + level_of(word)];
         else
@@ -180,101 +174,146 @@ static uint64_t increment_digest(const cms_rows *rows, void *table, const uint64
                     raise_counter(word, place, 1));
 }
 
-/* Where a key lies in any table of a ring. */
-typedef struct {
-    size_t depth, offsets[CMS_MAX_DEPTH], places[CMS_MAX_DEPTH];
-} Spots;
-
-static uint64_t sum_one_by_one(const Spots *key, const uint8_t *const *tables, size_t count) {
-    uint64_t sum = 0;
-    for (size_t i = 0; i < count; i++) {
-        uint64_t least = FULL;
-        for (size_t r = 0; r < key->depth; r++) {
-            uint64_t word = *(const uint64_t *)(tables[i] + key->offsets[r]);
-            least = lesser(least, counter_at(word, key->places[r]));
-        }
-        sum = lesser(sum + least, FULL);
-    }
-    return sum;
-}
-
 #ifdef __x86_64__
-/* A lane for each of four tables. The counters below level 3 fit 32 bits, but AVX2 has no 64-bit
- * minimum; so they are compared as doubles, which order as their bits do. */
-__attribute__((target("avx2"))) static uint64_t
-sum_four_at_once(const Spots *key, const uint8_t *const *tables, size_t count) {
-    const __m256i one_point_zero = _mm256_castpd_si256(_mm256_set1_pd(1.0)); /* not a denormal */
-    const __m256i low_bytes = _mm256_set1_epi64x(0xff);
-    uint64_t sum = 0;
+#include <immintrin.h>
+
+#define AVX2 __attribute__((target("avx2")))
+#define FOUR(of) of(0), of(1), of(2), of(3)
+
+#define NORMAL (INT64_C(1) << 62)
+
+/* AVX2 has no 64-bit minimum, so counters are compared as doubles, which order as their bits do.
+ * Each has the bit NORMAL set, or it would be a denormal. */
+#define LESSER(a, b) (__m256i) _mm256_min_pd((__m256d)(a), (__m256d)(b))
+
+typedef struct {
+    __m256i words, shifts, largest, counters;
+} Four;
+
+/* Each constant is a table by level, with level 0 in its lowest byte. The first rounds a place down
+ * to the first that shares its counter. The second is how much wider than 5 bits a counter is. */
+AVX2 CMS_INLINE Four counters_at(__m256i words, __m256i places) {
+    __m256i levels = _mm256_srli_epi64(words, LEVEL_SHIFT);
+    __m256i first = places & _mm256_shuffle_epi8(_mm256_set1_epi32(0x000c0e0f), levels);
+    __m256i more_bits = _mm256_shuffle_epi8(_mm256_set1_epi32(0x370f0500), levels);
+    __m256i shifts = _mm256_mul_epu32(first, _mm256_set1_epi64x(BITS[0]));
+    __m256i largest = _mm256_sllv_epi64(_mm256_set1_epi64x(1 << BITS[0]), more_bits) - 1;
+    return (Four){words, shifts, largest, (_mm256_srlv_epi64(words, shifts) & largest) | NORMAL};
+}
+
+/* A lane for each of four tables. */
+AVX2 static uint64_t sum_by_avx2(const cms_rows *rows, const uint8_t *const *tables, size_t count,
+                                 const cms_location *key) {
+#define TABLE(lane) (const long long *)tables[cms_min(first + lane, count - 1)]
+#define WORD(lane) lanes[lane][offsets[r]]
+    long long offsets[CMS_MAX_DEPTH], places[CMS_MAX_DEPTH];
+    uint64_t sum = 0, mixed = cms_mix(key->digest);
+    for (size_t r = 0; r < rows->depth; r++) {
+        offsets[r] = (long long)(r * (rows->row_size / sizeof sum) + key->columns[r]);
+        places[r] = (long long)next_place(&mixed);
+    }
     for (size_t first = 0; first < count; first += 4) {
-        const uint8_t *lanes[4];
-        for (size_t lane = 0; lane < 4; lane++)
-            lanes[lane] = tables[cms_min(first + lane, count - 1)];
-        __m256d least =
-            _mm256_castsi256_pd(_mm256_add_epi64(_mm256_set1_epi64x(FULL), one_point_zero));
-        for (size_t r = 0; r < key->depth; r++) {
-#define WORD(lane) ((long long)cms_load(lanes[lane] + key->offsets[r], sizeof(uint64_t)))
-            __m256i words = _mm256_set_epi64x(WORD(3), WORD(2), WORD(1), WORD(0));
-            __m256i levels = _mm256_srli_epi64(words, LEVEL_SHIFT);
-            __m256i shifts = _mm256_shuffle_epi8(
-                _mm256_set1_epi32((int)cms_load(SHIFTS[key->places[r]], LEVELS)), levels);
-            __m256i spare = _mm256_shuffle_epi8(_mm256_set1_epi32(55 | 50 << 8 | 40 << 16), levels);
-            __m256i counters = _mm256_srlv_epi64(words, shifts & low_bytes) &
-                               _mm256_srlv_epi64(_mm256_set1_epi64x(FULL), spare & low_bytes);
-            least = _mm256_min_pd(least,
-                                  _mm256_castsi256_pd(_mm256_add_epi64(counters, one_point_zero)));
+        const long long *lanes[] = {FOUR(TABLE)};
+        __m256i least = _mm256_set1_epi64x(FULL | NORMAL);
+        for (size_t r = 0; r < rows->depth; r++) {
+            Four four = counters_at((__m256i){FOUR(WORD)}, _mm256_set1_epi64x(places[r]));
+            least = LESSER(least, four.counters);
+            if (count > 16 && _mm256_testz_si256(least, _mm256_set1_epi64x(FULL)))
+                break; /* in fewer tables, the branch would cost more than the misses it saves */
         }
-        __m256i estimates = _mm256_sub_epi64(_mm256_castpd_si256(least), one_point_zero);
         for (size_t lane = 0; lane < cms_min(4, count - first); lane++)
-            sum += (uint64_t)estimates[lane];
-        sum = lesser(sum, FULL);
+            sum += (uint64_t)(least[lane] ^ NORMAL);
+        sum = cms_min(sum, FULL);
     }
     return sum;
 }
+
+/* A lane for each of four rows. Spare lanes repeat the last row. */
+AVX2 CMS_INLINE size_t increment_rows(const cms_rows *rows, long long *table,
+                                      const cms_cells *cells, const uint64_t *thresholds, size_t i,
+                                      size_t end, bool conservative, size_t depth) {
+#define ROW(lane) cms_min(r + lane, depth - 1)
+#define FETCH(lane) *(at[r + lane] = table + ROW(lane) * stride + cells[ROW(lane)].columns[i])
+#define PLACE(lane) (int)cells[ROW(lane)].places[i]
+    const size_t stride = rows->row_size / sizeof(uint64_t);
+    for (; i < end; i++) {
+        long long *at[CMS_MAX_DEPTH];
+        Four fours[CMS_MAX_DEPTH / 4];
+        __m256i least = _mm256_set1_epi64x(FULL | NORMAL), folds = {0};
+        for (size_t r = 0; r < depth; r += 4) {
+            __m256i places = _mm256_cvtepu32_epi64(_mm_setr_epi32(FOUR(PLACE)));
+            fours[r / 4] = counters_at((__m256i){FOUR(FETCH)}, places);
+            least = LESSER(least, fours[r / 4].counters);
+        }
+        least = LESSER(least, _mm256_permute2x128_si256(least, least, 1));
+        least = LESSER(least, _mm256_shuffle_epi32(least, _MM_SHUFFLE(1, 0, 3, 2)));
+        for (Four *four = fours; four < fours + (depth + 3) / 4; four++) {
+            /* A lane is -1 if its counter rises: every one, or if conservative only the least. */
+            __m256i rises = (four->counters == least) | (conservative ? 0LL : -1LL);
+            folds |= rises & (four->counters == (four->largest | NORMAL));
+            four->words -= _mm256_sllv_epi64(rises, four->shifts);
+        }
+        if ((uint64_t)(least[0] ^ NORMAL) >= *thresholds++ || _mm256_movemask_epi8(folds))
+            break;
+#pragma GCC unroll 7
+        for (size_t r = 0; r < depth; r++)
+            *at[r] = fours[r / 4].words[r % 4];
+    }
+    return i;
+}
+
+/* The default depth gets a loop of its own, with its rows unrolled. */
+AVX2 static size_t increment_by_avx2(const cms_rows *rows, void *table, const cms_cells *cells,
+                                     const uint64_t *thresholds, size_t i, size_t end,
+                                     bool conservative) {
+    if (rows->depth == 7)
+        return increment_rows(rows, table, cells, thresholds, i, end, conservative, 7);
+    return increment_rows(rows, table, cells, thresholds, i, end, conservative, rows->depth);
+}
+#else
+#define increment_by_avx2 NULL
 #endif
 
 static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables, size_t count,
-                              const cms_location *location) {
-    Spots key;
-    uint64_t mixed = cms_mix(location->digest);
-    for (size_t r = 0; r < rows->depth; r++) {
-        key.offsets[r] = r * rows->row_size + location->columns[r] * sizeof(uint64_t);
-        key.places[r] = next_place(&mixed);
-    }
-    key.depth = rows->depth;
+                              const cms_location *key) {
 #ifdef __x86_64__
     if (count > 1 && __builtin_cpu_supports("avx2"))
-        return sum_four_at_once(&key, tables, count);
+        return sum_by_avx2(rows, tables, count, key);
 #endif
-    return sum_one_by_one(&key, tables, count);
+    uint64_t sum = 0;
+    for (size_t i = 0; i < count; i++)
+        sum = cms_min(sum + estimate(rows, tables[i], key), FULL);
+    return sum;
 }
 
 /* Unless adding one leaves the counter's bits all zero, it fitted. That needs no shifting. */
-static void increment_along(uint64_t *row, cms_cells cells, size_t keys) {
+static void increment_along(uint64_t *row, const cms_cells *cells, size_t keys) {
 #pragma GCC unroll 4
     for (size_t i = 0; i < keys; i++) {
-        uint64_t *at = row + cells.columns[i], word = *at;
-        size_t which = (size_t)cells.places[i] * LEVELS + level_of(word);
+        uint64_t *at = row + cells->columns[i], word = *at;
+        size_t which = (size_t)cells->places[i] * LEVELS + level_of(word);
         uint64_t raised = word + ONES[which];
         if (__builtin_expect((raised & MASKS[which]) == 0, 0))
-            raised = raised_by_folding(*at, cells.places[i], 1, false);
+            raised = raised_by_folding(*at, cells->places[i], 1, false);
         cms_store_whole(at, raised);
     }
 }
 
-static void add_along(void *row, cms_cells cells, const uint64_t *counts, size_t keys) {
+static void add_along(void *row, const cms_cells *cells, const uint64_t *counts, size_t keys,
+                      uint64_t total) {
+    (void)total;
     if (!counts)
         increment_along(row, cells, keys);
     for (size_t i = 0; counts && i < keys; i++)
-        raise_counter((uint64_t *)row + cells.columns[i], cells.places[i], counts[i]);
+        raise_counter((uint64_t *)row + cells->columns[i], cells->places[i], counts[i]);
 }
 
-static void lower_along(const void *row, const void *other, cms_cells cells, uint64_t *estimates,
-                        size_t keys) {
+static void lower_along(const void *row, const void *other, const cms_cells *cells,
+                        uint64_t *estimates, size_t keys) {
     (void)other;
     for (size_t i = 0; i < keys; i++)
-        estimates[i] = lesser(
-            estimates[i], counter_at(((const uint64_t *)row)[cells.columns[i]], cells.places[i]));
+        estimates[i] = cms_min(
+            estimates[i], counter_at(((const uint64_t *)row)[cells->columns[i]], cells->places[i]));
 }
 
 CMS_INLINE void sum_words(uint64_t *into, const uint8_t *from, size_t size, bool by_maximum) {
@@ -315,11 +354,21 @@ static size_t split(uint64_t word, cms_entry *entries) {
 
 static uint64_t join(cms_entry entry) {
     size_t level = entry.value & (LEVELS - 1);
-    uint64_t counter = lesser(entry.value >> 2, LARGEST[level]);
+    uint64_t counter = cms_min(entry.value >> 2, LARGEST[level]);
     return (uint64_t)level << LEVEL_SHIFT | counter << SHIFTS[entry.place][level];
 }
 
-#define OPS(sum_function)                                                                          \
+bool cms_packed_spread(uint64_t word, uint32_t *counters) {
+    for (size_t place = 0; word && place < PLACES; place++)
+        counters[place] = (uint32_t)cms_min(counter_at(word, place), UINT32_MAX);
+    return word != 0;
+}
+
+size_t cms_packed_next_cell(size_t column, uint64_t *mixed) {
+    return column * PLACES + next_place(mixed);
+}
+
+#define OPS(kind)                                                                                  \
     {.counter_size = sizeof(uint64_t),                                                             \
      .places = PLACES,                                                                             \
      .place_multiplier = PLACE_MULTIPLIER,                                                         \
@@ -332,12 +381,13 @@ static uint64_t join(cms_entry entry) {
      .estimate_digest = estimate_digest,                                                           \
      .add_along = add_along,                                                                       \
      .lower_along = lower_along,                                                                   \
-     .sum = sum_function,                                                                          \
+     .increment_until = increment_by_avx2,                                                         \
+     .sum = sum_##kind,                                                                            \
      .halve = halve,                                                                               \
      .split = split,                                                                               \
      .join = join}
 
 const cms_counter_ops *cms_packed_ops(bool conservative) {
-    static const cms_counter_ops ops[] = {OPS(sum_plain), OPS(sum_conservative)};
+    static const cms_counter_ops ops[] = {OPS(plain), OPS(conservative)};
     return &ops[conservative];
 }

@@ -26,4 +26,14 @@
 
 const cms_counter_ops *cms_packed_ops(bool conservative);
 
+/* A cell is one place of one column. `*mixed` starts as the mixed digest, and goes row by row. */
+size_t cms_packed_next_cell(size_t column, uint64_t *mixed);
+
+CMS_INLINE size_t cms_cell_of(const cms_cells *cells, size_t i) {
+    return cells->columns[i] * (size_t)CMS_MOST_PLACES + cells->places[i];
+}
+
+/* Gives each place its counter, up to UINT32_MAX; or false, if all are 0. */
+bool cms_packed_spread(uint64_t word, uint32_t *counters);
+
 #endif

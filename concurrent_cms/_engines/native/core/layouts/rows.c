@@ -23,3 +23,13 @@ const cms_counter_ops *cms_counter_ops_for(unsigned bits, bool conservative) {
            : bits == 64 ? &ops64
                         : NULL;
 }
+
+void cms_add_counters(const cms_rows *rows, uint8_t *into, bool empty, const uint8_t *from,
+                      size_t size) {
+    FOR_USED_PAGES (from, size) {
+        if (empty) /* reading a new page before writing it would fault twice */
+            memcpy(into + at, from + at, run);
+        else
+            rows->ops.sum(into + at, from + at, run);
+    }
+}

@@ -16,9 +16,15 @@ enum { CMS_MOST_PLACES = 12 }; /* in any layout */
 
 typedef struct cms_rows cms_rows;
 
-/* For many keys in one row. Only a layout with several places in a counter has `places`. */
+/* Keys that are counted together. Fewer would use each line of a row less often for the cost of
+ * fetching it, from the next cache or from another core; more would take a buffer and a default
+ * table of its own past 256 KiB. */
+enum { CMS_RUN = 1120 };
+
+/* Where a run's keys lie in one row. Only a layout with several places in a counter has `places`.
+ * The extra line keeps the rows in different sets of the cache. */
 typedef struct {
-    const uint32_t *columns, *places;
+    uint32_t columns[CMS_RUN], places[CMS_RUN + CMS_CACHE_LINE / sizeof(uint32_t)];
 } cms_cells;
 
 /* One place of a counter that is above zero, as a sparse list has it. */
@@ -52,11 +58,17 @@ typedef struct {
     uint64_t (*estimate_digest)(const cms_rows *, const void *table, const uint64_t *multipliers,
                                 uint64_t digest);
 
-    /* Many keys, one row. `counts` and `other` may be NULL, and so may `add_tally`. */
-    void (*add_along)(void *row, cms_cells, const uint64_t *counts, size_t keys);
-    void (*lower_along)(const void *row, const void *other, cms_cells, uint64_t *estimates,
+    /* Many keys, one row. `counts` and `other` may be NULL. `total` is the slice's. */
+    void (*add_along)(void *row, const cms_cells *, const uint64_t *counts, size_t keys,
+                      uint64_t total);
+    void (*lower_along)(const void *row, const void *other, const cms_cells *, uint64_t *estimates,
                         size_t keys);
-    void (*add_tally)(void *row, const uint32_t *tally, size_t width);
+
+    /* Adds 1 for each key from `first` on, in order, until `end`, or a key whose estimate would
+     * pass its threshold or that would fold a word. Returns where. It needs AVX2, or is NULL. */
+    size_t (*increment_until)(const cms_rows *, void *table, const cms_cells *,
+                              const uint64_t *thresholds, size_t first, size_t end,
+                              bool conservative);
 
     /* Runs of counters, `size` bytes long. Only `from` may be unaligned. */
     void (*sum)(void *into, const void *from, size_t size);
@@ -81,6 +93,19 @@ struct cms_rows {
 
 /* NULL unless `bits` is 8, 16, 32, 64, or 0 for counters that size themselves. */
 const cms_counter_ops *cms_counter_ops_for(unsigned bits, bool conservative);
+
+/* `size` bytes of counters. `empty` promises that `into` is all zeros. */
+void cms_add_counters(const cms_rows *rows, uint8_t *into, bool empty, const uint8_t *from,
+                      size_t size);
+
+/* In sparse.c. The first is false, with `out` still all zeros, if the list would not be shorter. */
+bool cms_sparse_export(const cms_rows *rows, const uint8_t *table, uint8_t *out, size_t *size);
+void cms_sparse_merge(const cms_rows *rows, uint8_t *table, cms_bytes list);
+
+CMS_INLINE uint8_t *cms_counter_at(const cms_rows *rows, uint8_t *table, size_t row,
+                                   size_t column) {
+    return table + row * rows->row_size + column * rows->ops.counter_size;
+}
 
 CMS_INLINE uint64_t cms_saturating_sum(uint64_t a, uint64_t b) {
     return a + b < a ? UINT64_MAX : a + b;

@@ -92,25 +92,35 @@ static uint64_t NAME(estimate_digest)(const cms_rows *rows, const void *table,
     return least;
 }
 
-static void NAME(add_along)(void *row, cms_cells cells, const uint64_t *counts, size_t keys) {
+/* No counter is above the total, so far below FULL none needs a check. */
+static void NAME(add_along)(void *row, const cms_cells *cells, const uint64_t *counts, size_t keys,
+                            uint64_t total) {
     COUNTER *counters = row;
-    for (size_t i = 0; i < keys; i++)
-        NAME(raise)(counters + cells.columns[i], counts ? NAME(clamp)(counts[i]) : 1);
-}
-
-static void NAME(lower_along)(const void *row, const void *other, cms_cells cells,
-                              uint64_t *estimates, size_t keys) {
-    const COUNTER *first = row, *second = other;
-    for (size_t i = 0; i < keys; i++) {
-        COUNTER value = NAME(plus)(first[cells.columns[i]], second ? second[cells.columns[i]] : 0);
-        estimates[i] = value < estimates[i] ? value : estimates[i];
+    if (counts) {
+        for (size_t i = 0; i < keys; i++)
+            NAME(raise)(counters + cells->columns[i], NAME(clamp)(counts[i]));
+    } else if (total < FULL / 2 && sizeof(COUNTER) <= sizeof(size_t)) {
+#pragma GCC unroll 8
+        for (size_t i = 0; i < keys; i++)
+            counters[cells->columns[i]]++;
+    } else {
+#pragma GCC unroll 8
+        for (size_t i = 0; i < keys; i++) { /* no branch, since narrow counters do saturate */
+            COUNTER *counter = counters + cells->columns[i], raised;
+            COUNTER wrapped = __builtin_add_overflow(*counter, 1, &raised);
+            NAME(store)(counter, raised - wrapped);
+        }
     }
 }
 
-static void NAME(add_tally)(void *row, const uint32_t *tally, size_t width) {
-    COUNTER *counters = row;
-    for (size_t i = 0; i < width; i++)
-        NAME(raise)(counters + i, NAME(clamp)(tally[i]));
+static void NAME(lower_along)(const void *row, const void *other, const cms_cells *cells,
+                              uint64_t *estimates, size_t keys) {
+    const COUNTER *first = row, *second = other;
+    for (size_t i = 0; i < keys; i++) {
+        COUNTER value =
+            NAME(plus)(first[cells->columns[i]], second ? second[cells->columns[i]] : 0);
+        estimates[i] = cms_min(value, estimates[i]);
+    }
 }
 
 static void NAME(sum)(void *into, const void *from, size_t size) {
@@ -169,7 +179,6 @@ static const cms_counter_ops NAME(ops) = {
     .estimate_digest = NAME(estimate_digest),
     .add_along = NAME(add_along),
     .lower_along = NAME(lower_along),
-    .add_tally = NAME(add_tally),
     .sum = NAME(sum),
     .expire = NAME(expire),
     .halve = NAME(halve),

@@ -1,4 +1,10 @@
-#include "sparse.h"
+/* A table as a list of the counters that are above zero, for format version 2.
+ *
+ * Each entry is two 64-bit words: how far its index is past the one before, and its value. An index
+ * is `(row * width + column) * places + place`. A list is always shorter than the table itself
+ * would be, which is how the two are told apart.
+ */
+#include "rows.h"
 
 enum { ENTRY_SIZE = 2 * sizeof(uint64_t) };
 
@@ -54,8 +60,7 @@ bool cms_sparse_export(const cms_rows *rows, const uint8_t *table, uint8_t *out,
 
 static void merge_counter(const cms_rows *rows, uint8_t *table, uint64_t number, uint64_t value) {
     if (value && number < (uint64_t)rows->width * rows->depth)
-        rows->ops.sum(table + number / rows->width * rows->row_size +
-                          number % rows->width * rows->ops.counter_size,
+        rows->ops.sum(cms_counter_at(rows, table, number / rows->width, number % rows->width),
                       &value, rows->ops.counter_size);
 }
 

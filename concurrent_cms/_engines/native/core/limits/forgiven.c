@@ -2,7 +2,7 @@
 
 #include "../slices/tables.h"
 
-enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS };
+enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS }; /* a limiter has 11 at most */
 
 typedef struct {
     uint64_t digest;
@@ -11,7 +11,7 @@ typedef struct {
 
 typedef struct {
     uint8_t signature[16];
-    uint32_t generation, position; /* the block's, when the entries were last brought up to date */
+    cms_mark mark; /* when the entries were last brought up to date */
     uint32_t count;
     _Alignas(CMS_CACHE_LINE) Entry entries[];
 } Table;
@@ -19,8 +19,8 @@ typedef struct {
 /* docs/format.md gives these. */
 CMS_ASSERT_SIZE(Entry, 16);
 CMS_ASSERT_SIZE(Table, 64);
-CMS_ASSERT_FIELD(Table, generation, 16, 4);
-CMS_ASSERT_FIELD(Table, position, 20, 4);
+CMS_ASSERT_FIELD(Table, mark.generation, 16, 4);
+CMS_ASSERT_FIELD(Table, mark.position, 20, 4);
 CMS_ASSERT_FIELD(Table, count, 24, 4);
 
 static Table *table_of(const cms_block *block) { return (Table *)block->forgiven; }
@@ -30,7 +30,7 @@ static size_t length_of(const cms_block *block) {
 }
 
 bool cms_forgiven_fits(const cms_block *block, size_t size) {
-    return block->has_memo && block->ring_length <= MOST_POSITIONS &&
+    return block->caches_estimates && block->ring_length <= MOST_POSITIONS &&
            size >= sizeof(Table) + 8 * sizeof(Entry) && size / sizeof(Entry) <= UINT32_MAX;
 }
 
@@ -40,24 +40,11 @@ bool cms_forgiven_fits(const cms_block *block, size_t size) {
                 at = cms_column(digest, 1, (uint32_t)length);                                      \
          left--; at = at + 1 < length ? at + 1 : 0)
 
-static size_t distance(const cms_block *block, size_t from, size_t to) {
-    from = cms_min(from, block->ring_length - 1); /* these are stored, and may be anything */
-    to = cms_min(to, block->ring_length - 1);
-    return to >= from ? to - from : to + block->ring_length - from;
-}
-
-/* The whole ring's length if anything but rotations has happened. */
-static size_t rotations_unseen(const cms_block *block) {
-    const Table *table = table_of(block);
-    size_t moved = distance(block, table->position, cms_newest_position(block));
-    return cms_control_of(block)->generation - table->generation == moved ? moved
-                                                                          : block->ring_length;
-}
-
 /* The ring's length or more if its slice is gone. */
 static size_t age_of(const cms_block *block, uint64_t value) {
-    return distance(block, value % MOST_POSITIONS, table_of(block)->position) +
-           rotations_unseen(block);
+    cms_mark mark = table_of(block)->mark;
+    return cms_ring_distance(block, value % MOST_POSITIONS, mark.position) +
+           cms_rotations_since(block, mark);
 }
 
 void cms_forgiven_prefetch(const cms_block *block, uint64_t digest) {
@@ -79,8 +66,13 @@ void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *hi
         uint64_t *spent = history + block->ring_length - 1 - age;
         uint64_t amount = entry.value >> POSITION_BITS;
         if (*spent < block->rows.ops.max_count) /* or else further hits could not raise it */
-            *spent -= amount < *spent ? amount : *spent;
+            *spent -= cms_min(amount, *spent);
     }
+}
+
+void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history) {
+    cms_history(block, location, history);
+    cms_forgiven_subtract(block, location->digest, history);
 }
 
 /* The key's entry for a slice, or else the vacancy for one. */
@@ -108,7 +100,7 @@ static void drop_expired(const cms_block *block) {
     while (at < length && table->entries[at].value)
         at++;
     table->count = 0;
-    if (at == length || rotations_unseen(block) == block->ring_length) {
+    if (at == length || cms_rotations_since(block, table->mark) == block->ring_length) {
         cms_zero((uint8_t *)table->entries, length * sizeof(Entry));
         return;
     }
@@ -122,26 +114,20 @@ static void drop_expired(const cms_block *block) {
     }
 }
 
-static void bring_up_to_date(const cms_block *block) {
-    Table *table = table_of(block);
-    if (!rotations_unseen(block))
-        return;
-    drop_expired(block);
-    table->position = (uint32_t)cms_newest_position(block);
-    table->generation = cms_control_of(block)->generation;
-}
-
 bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
                  const uint64_t *tick) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     uint64_t history[MOST_POSITIONS], amounts[MOST_POSITIONS];
     size_t ring = block->ring_length, oldest = cms_newest_position(block) + 1, vacancies = 0;
-    bring_up_to_date(block);
-    cms_history(block, location, history);
-    cms_forgiven_subtract(block, location->digest, history);
+    if (cms_rotations_since(block, table_of(block)->mark)) {
+        drop_expired(block);
+        table_of(block)->mark = (cms_mark){cms_control_of(block)->generation, (uint32_t)oldest - 1};
+    }
+    cms_spending(block, location, history);
     for (size_t number = ring; number-- > 0; most -= amounts[number]) {
         if (tick && *tick + (ring - 1 - number) != cms_newest_tick(block))
             history[number] = 0;
-        if (!(amounts[number] = history[number] < most ? history[number] : most))
+        if (!(amounts[number] = cms_min(history[number], most)))
             continue;
         const Entry *entry = find(block, location->digest, (oldest + number) % ring);
         if (!entry || history[number] == block->rows.ops.max_count)

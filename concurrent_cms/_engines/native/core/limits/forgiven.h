@@ -6,10 +6,9 @@
  * of entries holds all its slices.
  *
  * Nothing that changes the block knows of the table, least of all a worker of an earlier release.
- * So the table watches the block. A rotation moves the ring's position and raises the generation
- * by one each; whatever lowers a count, and the repair after a kill, raises the generation alone.
- * If the two have moved in step, only the entries of expired slices are dropped. Otherwise all are,
- * which is also why no store here needs an order.
+ * So the table watches the block. If it has only rotated, the entries of expired slices are
+ * dropped. After whatever lowers a count, or the repair after a kill, all are; which is also why no
+ * store here needs an order.
  */
 #ifndef CMS_FORGIVEN_H
 #define CMS_FORGIVEN_H
@@ -23,6 +22,9 @@ void cms_forgiven_prefetch(const cms_block *block, uint64_t digest);
 
 /* Takes from a key's estimate in each slice, oldest first, what it has been forgiven. */
 void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history);
+
+/* `cms_history`, less that. */
+void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history);
 
 /* Forgives up to `most`: in the slice of `tick`, or if that is NULL, from the newest back. False,
  * with none forgiven, if it cannot. */

@@ -2,7 +2,6 @@
 
 #include "../slices/window.h"
 #include "forgiven.h"
-#include "histories.h"
 
 #include <math.h>
 
@@ -40,11 +39,6 @@ CMS_INLINE double slices_until(const Usage *usage, uint64_t most_spent, uint64_t
     return wait + (double)cms_window_delay(usage->block, usage->position + wait);
 }
 
-void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history) {
-    cms_history(block, location, history);
-    cms_forgiven_subtract(block, location->digest, history);
-}
-
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
                         cms_hit hit) {
     uint64_t history[CMS_MAX_SLICES + 1];
@@ -63,8 +57,11 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
     if (decision.allowed) {
         history[usage.length - 1] += hit.cost;
         usage.newer += hit.cost;
-        if (key && hit.cost)
-            cms_add_knowing(block, location, key, hit.cost, cms_has_sum(block) ? NULL : &closed);
+        uint64_t in_slice = key && hit.cost ? cms_raise_counts(block, location, hit.cost) : 0;
+        if (in_slice && block->keep)
+            cms_top_offer(block, location, key, in_slice,
+                          cms_has_sum(block) ? CMS_NOT_KNOWN
+                                             : cms_saturating_sum(closed, in_slice));
     } else {
         decision.retry_after =
             hit.cost > hit.limit ? INFINITY : slices_until(&usage, hit.limit - hit.cost, hit.cost);

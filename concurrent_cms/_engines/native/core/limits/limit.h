@@ -21,9 +21,6 @@ CMS_INLINE double cms_tolerance(double position) {
     return __builtin_fabs(position) * 0x1p-47 + 0x1p-36;
 }
 
-/* A key's estimate in each slice, oldest first, less what it has been forgiven. */
-void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history);
-
 /* With a `key`, an allowed hit is counted. */
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
                         cms_hit hit);

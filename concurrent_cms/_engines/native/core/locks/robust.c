@@ -3,14 +3,12 @@
 
 #if CMS_HAS_ROBUST_MUTEX
 
+#include "waiting.h"
+
 #include <errno.h>
 #include <pthread.h>
-#include <time.h>
 
 _Static_assert(sizeof(pthread_mutex_t) <= sizeof(cms_robust), "the mutex must fit its room");
-
-/* Also bounds the harm when a waiter is killed just after the wake-up meant for the queue. */
-enum { WAIT_NS = 20000000, SECOND_NS = 1000000000 };
 
 bool cms_robust_init(cms_robust *mutex) {
     pthread_mutexattr_t attributes;
@@ -24,12 +22,10 @@ bool cms_robust_init(cms_robust *mutex) {
     return ready;
 }
 
+/* The limit also bounds the harm when a waiter is killed just after the queue's wake-up. */
 static int wait_a_moment(pthread_mutex_t *mutex) {
-    struct timespec deadline;
-    clock_gettime(CLOCK_REALTIME, &deadline);
-    deadline.tv_nsec += WAIT_NS;
-    deadline.tv_sec += deadline.tv_nsec / SECOND_NS;
-    deadline.tv_nsec %= SECOND_NS;
+    int64_t end = cms_nanoseconds(CLOCK_REALTIME) + CMS_MOMENT_NS;
+    struct timespec deadline = {.tv_sec = end / 1000000000, .tv_nsec = end % 1000000000};
     return pthread_mutex_timedlock(mutex, &deadline);
 }
 

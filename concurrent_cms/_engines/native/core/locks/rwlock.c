@@ -4,11 +4,11 @@
 #include "waiting.h"
 
 enum {
-    COLLISIONS_PER_LOOK = 32, /* with fewer, writers that have other work stand back by chance */
-    WRITES_PER_COLLISION = 4, /* with no more than this, the writers do little else */
-    SHIFT_NAP_NS = 50000,
-    SHORTEST_SHIFT_NS = 250000, /* time enough to have the table in one's own cache */
-    BUSY_WRITE_NS = 1000,       /* a lock that is written this often is still in demand */
+    COLLISIONS_PER_LOOK = 32,     /* with fewer, writers that have other work back off by chance */
+    WRITES_PER_COLLISION = 4,     /* with no more than this, the writers do little else */
+    BACKOFF_NAP_NS = 50000,       /* Linux's timer slack, so about the shortest sleep there is */
+    SHORTEST_BACKOFF_NS = 250000, /* time enough to have the table in one's own cache */
+    BUSY_WRITE_NS = 1000,         /* a lock that is written this often is still in demand */
 };
 
 /* On the waiting thread's stack. Each has its own condition, so that only the next one is woken. */
@@ -18,14 +18,18 @@ typedef struct cms_queued {
     pthread_cond_t became_first;
 } cms_queued;
 
+#ifdef CMS_CHECK_LOCKS
+_Thread_local int cms_held[2];
+#endif
+
 void cms_rwlock_init(cms_rwlock *lock) {
     *lock = (cms_rwlock){.waiting = {PTHREAD_MUTEX_INITIALIZER, NULL},
-                         .standing_back = {PTHREAD_MUTEX_INITIALIZER, NULL}};
+                         .backing_off = {PTHREAD_MUTEX_INITIALIZER, NULL}};
 }
 
 void cms_rwlock_destroy(cms_rwlock *lock) {
     pthread_mutex_destroy(&lock->waiting.mutex);
-    pthread_mutex_destroy(&lock->standing_back.mutex);
+    pthread_mutex_destroy(&lock->backing_off.mutex);
 }
 
 static void wait_until_first(cms_queue *queue, cms_queued *self) {
@@ -66,10 +70,10 @@ static void poll_until_claimed(cms_rwlock *lock, cms_access access, cms_wait *wa
     for (bool claimed = spin_until_claimed(lock, access); !claimed;
          claimed = cms_rwlock_claim(lock, access)) {
         if (cms_waited(wait) >= CMS_PATIENCE_NS)
-            atomic_store(&lock->overdue, true);
+            atomic_store(&lock->starving, true);
         cms_nap(wait);
     }
-    atomic_store(&lock->overdue, false);
+    atomic_store(&lock->starving, false);
 }
 
 void cms_rwlock_wait(cms_rwlock *lock, cms_access access) {
@@ -95,18 +99,18 @@ bool cms_rwlock_collided(cms_rwlock *lock) {
 static bool stays_busy_during_a_nap(cms_rwlock *lock) {
     unsigned before = writes_so_far(lock);
     cms_wait nap = cms_wait_begin();
-    nap.nap.tv_nsec = SHIFT_NAP_NS;
+    nap.nap.tv_nsec = BACKOFF_NAP_NS;
     cms_nap(&nap);
     return writes_so_far(lock) - before > cms_waited(&nap) / BUSY_WRITE_NS;
 }
 
-void cms_rwlock_stand_back(cms_rwlock *lock) {
+void cms_rwlock_back_off(cms_rwlock *lock) {
     cms_queued self;
     cms_wait in_all = cms_wait_begin();
-    wait_until_first(&lock->standing_back, &self);
+    wait_until_first(&lock->backing_off, &self);
     cms_wait as_first = cms_wait_begin();
     while (stays_busy_during_a_nap(lock) &&
-           (cms_waited(&in_all) < CMS_PATIENCE_NS || cms_waited(&as_first) < SHORTEST_SHIFT_NS))
+           (cms_waited(&in_all) < CMS_PATIENCE_NS || cms_waited(&as_first) < SHORTEST_BACKOFF_NS))
         continue;
-    leave_queue(&lock->standing_back, &self);
+    leave_queue(&lock->backing_off, &self);
 }

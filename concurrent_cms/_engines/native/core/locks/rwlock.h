@@ -2,16 +2,15 @@
  *
  * One word holds a count of readers, a writer flag, and above them the number of writes so far. A
  * thread takes the lock with one compare-and-swap, and a writer gives it back with a plain store.
- * A thread that cannot get in joins a queue. Running threads may still go first: in strict order,
- * every one of them would have to sleep in its turn, and the queue would never empty. But once the
- * head of the queue has waited a millisecond, it shuts the quick way for everyone, so neither side
- * can starve the other.
+ * A thread that cannot get in joins a wait queue. Running threads may still barge in: in strict
+ * order each would have to sleep first, and the queue would never empty. But once the head of the
+ * queue has waited a millisecond it is starving, and newcomers must queue too, as in Go's Mutex.
  *
  * Only the head of the queue watches the word, by polling. That is what lets a release skip the
  * second atomic instruction that waking a sleeper would need, on every add.
  *
- * A short read need not take the lock at all. It can glance: note the number of writes, read, and
- * see that the number is the same. That stores nothing, so readers on many cores never meet.
+ * The word is also a seqlock. A short read notes the number of writes, reads, and checks that the
+ * number is the same. That stores nothing, so readers on many cores never meet.
  */
 #ifndef CMS_RWLOCK_H
 #define CMS_RWLOCK_H
@@ -30,10 +29,24 @@ typedef struct {
 
 typedef struct {
     _Atomic uint64_t word;
-    atomic_bool overdue; /* the head of the queue has waited long enough */
+    atomic_bool starving; /* the head of the queue has waited long enough */
     atomic_uint collisions, writes_at_last_look;
-    cms_queue waiting, standing_back;
+    cms_queue waiting, backing_off;
 } cms_rwlock;
+
+/* The sanitizer builds count each thread's locks, and its seqlock reads as readers'. A NULL lock
+ * stands for memory that no other thread has. */
+#ifdef CMS_CHECK_LOCKS
+#include <assert.h>
+extern _Thread_local int cms_held[2];
+#define CMS_COUNT_HELD(access, change) (cms_held[access] += (change))
+#define CMS_ASSERT_HELD(lock, access)                                                              \
+    assert(!(lock) || (cms_held[CMS_WRITE] && !cms_rwlock_seems_free(lock)) ||                     \
+           ((access) == CMS_READ && cms_held[CMS_READ]))
+#else
+#define CMS_COUNT_HELD(access, change) (void)0
+#define CMS_ASSERT_HELD(lock, access) (void)0
+#endif
 
 void cms_rwlock_init(cms_rwlock *lock);
 void cms_rwlock_destroy(cms_rwlock *lock);
@@ -42,13 +55,13 @@ void cms_rwlock_destroy(cms_rwlock *lock);
 void cms_rwlock_wait(cms_rwlock *lock, cms_access access);
 
 /* Threads that do nothing but write would pass the lock, and all that it guards, between their
- * cores on every call, which takes longer than the call. They do better in shifts.
+ * cores on every call, which takes longer than the call. So contending writers back off, and the
+ * table stays in one core's cache.
  *
- * So a writer that finds the lock taken reports it. If the answer is true, that has been happening
- * all the time, and the writer should stand back: sleep while the others keep the lock busy, for
- * about a millisecond at most, after those who stood back before it. */
+ * A writer that finds the lock taken reports it. If the answer is true, that happens all the time,
+ * and it should sleep while the others keep the lock busy, for about a millisecond at most. */
 bool cms_rwlock_collided(cms_rwlock *lock);
-void cms_rwlock_stand_back(cms_rwlock *lock);
+void cms_rwlock_back_off(cms_rwlock *lock);
 
 /* Takes the lock if its holders allow, whoever is queued. */
 CMS_INLINE bool cms_rwlock_claim(cms_rwlock *lock, cms_access access) {
@@ -58,13 +71,14 @@ CMS_INLINE bool cms_rwlock_claim(cms_rwlock *lock, cms_access access) {
     bool taken = atomic_compare_exchange_strong_explicit(
         &lock->word, &seen, seen + (access == CMS_WRITE ? CMS_WRITER : 1), memory_order_acquire,
         memory_order_relaxed);
-    if (access == CMS_WRITE) /* so that a glance which sees a write also sees the flag */
+    if (access == CMS_WRITE) /* so that a seqlock read which sees a write also sees the flag */
         CMS_FENCE(memory_order_release);
+    CMS_COUNT_HELD(access, taken);
     return taken;
 }
 
 CMS_INLINE bool cms_rwlock_try(cms_rwlock *lock, cms_access access) {
-    return !atomic_load_explicit(&lock->overdue, memory_order_relaxed) &&
+    return !atomic_load_explicit(&lock->starving, memory_order_relaxed) &&
            cms_rwlock_claim(lock, access);
 }
 
@@ -74,6 +88,8 @@ CMS_INLINE bool cms_rwlock_seems_free(cms_rwlock *lock) {
 
 /* Adding the flag to itself clears it, and carries into the number of writes. */
 CMS_INLINE void cms_rwlock_end_write(cms_rwlock *lock, bool go_on_reading) {
+    CMS_COUNT_HELD(CMS_WRITE, -1);
+    CMS_COUNT_HELD(CMS_READ, go_on_reading);
     uint64_t word = atomic_load_explicit(&lock->word, memory_order_relaxed);
     atomic_store_explicit(&lock->word, word + CMS_WRITER + go_on_reading, memory_order_release);
 }
@@ -82,23 +98,26 @@ CMS_INLINE void cms_rwlock_release(cms_rwlock *lock, cms_access access) {
     if (access == CMS_WRITE)
         cms_rwlock_end_write(lock, false);
     else
-        atomic_fetch_sub_explicit(&lock->word, 1, memory_order_release);
+        CMS_COUNT_HELD(CMS_READ, -1),
+            atomic_fetch_sub_explicit(&lock->word, 1, memory_order_release);
 }
 
-/* What is read during a glance may be torn, and means nothing unless its end gives true. */
-typedef uint64_t cms_glance;
+/* What a seqlock read finds may be torn, and means nothing unless its end gives true. */
+typedef uint64_t cms_sequence;
 
-CMS_INLINE cms_glance cms_glance_begin(cms_rwlock *lock) {
-    cms_glance glance = atomic_load_explicit(&lock->word, memory_order_acquire);
+CMS_INLINE cms_sequence cms_seqlock_begin(cms_rwlock *lock) {
+    cms_sequence sequence = atomic_load_explicit(&lock->word, memory_order_acquire);
+    CMS_COUNT_HELD(CMS_READ, 1);
     CMS_READS_MAY_RACE(Begin);
-    return glance;
+    return sequence;
 }
 
-CMS_INLINE bool cms_glance_end(cms_rwlock *lock, cms_glance glance) {
+CMS_INLINE bool cms_seqlock_end(cms_rwlock *lock, cms_sequence sequence) {
     CMS_READS_MAY_RACE(End);
+    CMS_COUNT_HELD(CMS_READ, -1);
     CMS_FENCE(memory_order_acquire);
     uint64_t word = atomic_load_explicit(&lock->word, memory_order_relaxed);
-    return !(((word ^ glance) & ~CMS_READERS) | (glance & CMS_WRITER));
+    return !(((word ^ sequence) & ~CMS_READERS) | (sequence & CMS_WRITER));
 }
 
 #endif

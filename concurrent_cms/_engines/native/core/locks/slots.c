@@ -16,7 +16,10 @@
 _Static_assert(sizeof(off_t) == 8 && ATOMIC_LLONG_LOCK_FREE == 2,
                "processes of every kind must agree on these");
 
-enum { SLOT_BITS = 62, CLAIM_ATTEMPTS = 8 };
+enum {
+    SLOT_BITS = 62,     /* so that a slot is a valid file offset */
+    CLAIM_ATTEMPTS = 8, /* slots all but never collide: by then no byte can be locked */
+};
 
 static pthread_mutex_t files_mutex = PTHREAD_MUTEX_INITIALIZER;
 static cms_side_file *first_file;
@@ -156,15 +159,16 @@ static bool is_dead(cms_side_file *file, uint64_t slot) {
 
 cms_robust_result cms_slot_lock_wait(cms_slot_lock *lock, cms_side_file *file, uint64_t slot) {
     for (cms_wait wait = cms_wait_begin(); cms_waited(&wait) < CMS_MOMENT_NS; cms_nap(&wait)) {
-        bool overdue = cms_waited(&wait) >= CMS_PATIENCE_NS;
+        bool starving = cms_waited(&wait) >= CMS_PATIENCE_NS;
         uint64_t owner = atomic_load(&lock->owner);
-        bool available = owner ? owner != slot && is_dead(file, owner) : overdue || !lock->overdue;
+        bool available =
+            owner ? owner != slot && is_dead(file, owner) : starving || !lock->starving;
         if (available && atomic_compare_exchange_strong(&lock->owner, &owner, slot)) {
-            lock->overdue = false; /* others who are overdue will say so again */
+            lock->starving = false; /* others who are starving will say so again */
             return owner ? CMS_ROBUST_INHERITED : CMS_ROBUST_TAKEN;
         }
-        if (overdue)
-            lock->overdue = true;
+        if (starving)
+            lock->starving = true;
     }
     /* Without the side file, a dead owner would be waited for for ever. */
     return cms_side_file_claim(file) ? CMS_ROBUST_BUSY : CMS_ROBUST_FAILED;

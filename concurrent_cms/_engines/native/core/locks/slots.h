@@ -16,11 +16,9 @@
 #include "../basics/key.h"
 #include "robust.h"
 
-#include <stdatomic.h>
-
 typedef struct {
-    _Atomic uint64_t owner;   /* a slot, or 0 */
-    _Atomic uint32_t overdue; /* a waiter has waited long enough, so newcomers must queue too */
+    _Atomic uint64_t owner;    /* a slot, or 0 */
+    _Atomic uint32_t starving; /* a waiter has waited long enough, so newcomers must queue too */
 } cms_slot_lock;
 
 /* This process's hold on one side file. */
@@ -49,7 +47,7 @@ CMS_INLINE cms_robust_result cms_slot_lock_take(cms_slot_lock *lock, cms_side_fi
     uint64_t slot = atomic_load_explicit(&file->slot, memory_order_acquire), nobody = 0;
     if (!slot && !(slot = cms_side_file_claim(file)))
         return CMS_ROBUST_FAILED;
-    if (!atomic_load_explicit(&lock->overdue, memory_order_relaxed) &&
+    if (!atomic_load_explicit(&lock->starving, memory_order_relaxed) &&
         !atomic_load_explicit(&lock->owner, memory_order_relaxed) &&
         atomic_compare_exchange_strong(&lock->owner, &nobody, slot))
         return CMS_ROBUST_TAKEN;

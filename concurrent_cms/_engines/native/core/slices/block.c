@@ -1,9 +1,12 @@
 #include "block.h"
 
+#include "distinct.h"
+#include "top.h"
+
 /* docs/format.md gives these, and processes of every kind must agree on them. */
 CMS_ASSERT_SIZE(cms_control, 128);
 CMS_ASSERT_FIELD(cms_control, slot_lock.owner, 0, 8);
-CMS_ASSERT_FIELD(cms_control, slot_lock.overdue, 8, 4);
+CMS_ASSERT_FIELD(cms_control, slot_lock.starving, 8, 4);
 CMS_ASSERT_FIELD(cms_control, cursor, 64, 8);
 CMS_ASSERT_FIELD(cms_control, resume_tick, 72, 8);
 CMS_ASSERT_FIELD(cms_control, clearing, 80, 8);
@@ -14,10 +17,7 @@ CMS_ASSERT_FIELD(cms_control, generation, 116, 4);
 CMS_ASSERT_FIELD(cms_control, moves, 120, 8);
 CMS_ASSERT_SIZE(cms_slice, 64);
 CMS_ASSERT_FIELD(cms_slice, total, 0, 8);
-CMS_ASSERT_FIELD(cms_slice, floor, 8, 8);
-CMS_ASSERT_FIELD(cms_slice, candidate_count, 16, 4);
 CMS_ASSERT_FIELD(cms_slice, used, 20, 4);
-CMS_ASSERT_FIELD(cms_slice, window_floor, 24, 8);
 
 /* There is no lock here, but the count of moves only rises, and so is read last. */
 static bool is_possible_clearing(const volatile cms_control *control) {
@@ -30,27 +30,19 @@ bool cms_block_plan(cms_block *block, cms_shape shape) {
     if (!ops || shape.width == 0 || shape.depth == 0 || shape.depth > CMS_MAX_DEPTH ||
         shape.keep > CMS_MAX_KEEP || shape.slices > CMS_MAX_SLICES)
         return false;
+    uint64_t row_size = cms_whole_lines((uint64_t)shape.width * ops->counter_size),
+             table_size = row_size * shape.depth;
     *block = (cms_block){
         .ring_length = shape.slices + 1,
         .keep = shape.keep,
         .conservative = shape.conservative,
         .sparse = shape.sparse,
-        .has_memo = shape.slices && !ops->estimate_sum && shape.digests_decide,
-        .rows = {.width = shape.width, .depth = shape.depth, .ops = *ops},
+        .caches_estimates = shape.slices && !ops->estimate_sum && shape.digests_decide,
+        .registers = shape.distinct ? CMS_REGISTERS : 0,
+        .rows = {shape.width, shape.depth, (size_t)row_size, (size_t)table_size, *ops},
+        .part_count = 1 + (shape.keep > 0) + shape.distinct,
     };
-    /* The counters are first, because candidates are judged by counters that have been merged. */
-    block->parts[block->part_count++] = &cms_table_part;
-    if (shape.keep)
-        block->parts[block->part_count++] = &cms_top_part;
-    if (shape.distinct)
-        block->parts[block->part_count++] = &cms_distinct_part;
-
-    uint64_t slice_size = sizeof(cms_slice), table_size = 0;
-    for (size_t part = 0; part < block->part_count; part++) {
-        uint64_t size = block->parts[part]->plan(block, slice_size);
-        table_size = part == 0 ? size : table_size;
-        slice_size += size;
-    }
+    uint64_t slice_size = sizeof(cms_slice) + table_size + cms_top_size(block) + block->registers;
     uint64_t sum_offset = sizeof(cms_control) + block->ring_length * slice_size;
     uint64_t size = sum_offset + (cms_has_window(block) ? table_size : 0);
     block->slice_size = (size_t)slice_size;
@@ -66,7 +58,7 @@ const char *cms_block_damage(const cms_block *block) {
         return "its control area is out of range";
     for (size_t position = 0; position < block->ring_length; position++) {
         const cms_slice *slice = cms_slice_at(block, position);
-        if (slice->candidate_count > 2 * block->keep || slice->used > 1)
+        if (cms_top_is_damaged(block, slice) || slice->used > 1)
             return "the head of a slice is out of range";
     }
     return NULL;

@@ -12,10 +12,8 @@
 
 #include "../layouts/rows.h"
 #include "../locks/robust.h"
+#include "../locks/rwlock.h"
 #include "../locks/slots.h"
-#include "part.h"
-
-#include <stdatomic.h>
 
 enum { CMS_MAX_SLICES = 1000, CMS_MAX_KEEP = 20000 };
 enum { CMS_POSITION_BITS = 10, CMS_POSITION_MASK = (1 << CMS_POSITION_BITS) - 1 };
@@ -36,13 +34,11 @@ typedef struct {
 } cms_control;
 
 /* The head of a slice. Its parts follow. */
-struct cms_slice {
+typedef struct {
     _Alignas(CMS_CACHE_LINE) uint64_t total;
-    uint64_t floor; /* a key whose estimate is no higher does not become a candidate */
-    volatile uint32_t candidate_count;
-    uint32_t used;         /* 0 promises that the whole slice is empty */
-    uint64_t window_floor; /* as `floor`, for its estimate over the window; only a hint */
-};
+    uint32_t for_top_keys[3]; /* top.c has these, and the rest of the line */
+    uint32_t used;            /* 0 promises that the whole slice is empty */
+} cms_slice;
 
 typedef struct {
     uint32_t width, depth, counter_bits; /* 0 bits for counters that size themselves */
@@ -53,22 +49,24 @@ typedef struct {
     uint32_t slices;     /* 0 without a window */
 } cms_shape;
 
-struct cms_block {
+/* Where the ring stood, for something that follows it from outside the block. */
+typedef struct {
+    volatile uint32_t generation, position;
+} cms_mark;
+
+typedef struct {
     uint8_t *memory;
+    cms_rwlock *lock; /* that guards it, or NULL if no other thread has it */
     uint32_t ring_length, keep;
-    bool conservative, sparse, has_memo;
-    size_t registers_offset; /* 0 without distinct counts */
+    bool conservative, sparse, caches_estimates;
+    size_t registers; /* in each slice, for distinct counts; or 0 */
     size_t slice_size;
     cms_rows rows;
-    size_t sum_offset, size;
-    struct {
-        size_t index_offset, index_length, candidates_offset, candidate_size;
-    } top;
-    const cms_part *parts[CMS_MAX_PARTS];
-    size_t part_count;
+    size_t sum_offset, size, part_count;
+    struct cms_synopsis *synopsis; /* or NULL */
     uint8_t *forgiven, *histories; /* what a limiter keeps beside its own block, or NULL */
     size_t forgiven_size, histories_size;
-};
+} cms_block;
 
 /* Works out every size and offset. False if the shape is out of range or cannot be addressed. */
 bool cms_block_plan(cms_block *block, cms_shape shape);
@@ -89,12 +87,8 @@ CMS_INLINE bool cms_order_matters(const cms_block *block) {
     return block->conservative || block->keep;
 }
 
-/* Whether the block ends with the sum of its closed slices' tables. */
-CMS_INLINE bool cms_has_sum(const cms_block *block) {
-    return cms_has_window(block) && block->rows.ops.estimate_sum;
-}
-
 CMS_INLINE cms_slice *cms_slice_at(const cms_block *block, size_t position) {
+    CMS_ASSERT_HELD(block->lock, CMS_READ); /* every way to the counts leads through here */
     return (cms_slice *)(block->memory + sizeof(cms_control) + position * block->slice_size);
 }
 
@@ -113,16 +107,26 @@ CMS_INLINE cms_slice *cms_newest_slice(const cms_block *block) {
 
 /* The slice `age` rotations older than the newest. */
 CMS_INLINE cms_slice *cms_slice_aged(const cms_block *block, size_t age) {
-    size_t length = block->ring_length;
-    return cms_slice_at(block, (cms_newest_position(block) + length - age) % length);
+    size_t newest = cms_newest_position(block);
+    return cms_slice_at(block, newest - age + (age > newest ? block->ring_length : 0));
+}
+
+/* Rotations from one position to another. Stored positions may be anything. */
+CMS_INLINE size_t cms_ring_distance(const cms_block *block, size_t from, size_t to) {
+    from = cms_min(from, block->ring_length - 1);
+    to = cms_min(to, block->ring_length - 1);
+    return to - from + (to < from ? block->ring_length : 0);
+}
+
+/* A rotation moves the position and raises the generation by one each; any other change to a
+ * closed slice raises the generation alone, and then this gives the ring's whole length. */
+CMS_INLINE size_t cms_rotations_since(const cms_block *block, cms_mark mark) {
+    size_t moved = cms_ring_distance(block, mark.position, cms_newest_position(block));
+    return cms_control_of(block)->generation - mark.generation == moved ? moved
+                                                                        : block->ring_length;
 }
 
 CMS_INLINE uint8_t *cms_table_of(const cms_slice *slice) { return (uint8_t *)(slice + 1); }
-
-/* The table after a window's slices: their sum, or a memo. */
-CMS_INLINE uint8_t *cms_closed_sum(const cms_block *block) {
-    return block->memory + block->sum_offset;
-}
 
 /* Comes before the counters rise, so that a kill leaves no counter above the total. */
 CMS_INLINE void cms_raise_total(cms_slice *slice, uint64_t count) {

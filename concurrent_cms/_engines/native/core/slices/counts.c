@@ -11,12 +11,13 @@ uint64_t cms_total(const cms_block *block) {
 
 /* `clearing` is 1 for a reset, or one more than the number of the move that it completes. */
 static void clear_all(const cms_block *block, uint64_t clearing) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     cms_control *control = cms_control_of(block);
     cms_store_whole(&control->clearing, clearing);
     cms_in_order();
     for (size_t position = 0; position < block->ring_length; position++)
         cms_slice_clear(block, cms_slice_at(block, position));
-    cms_sum_rebuild(block);
+    cms_closed_rebuild(block);
     if (clearing > 1)
         cms_store_whole(&control->moves, clearing - 1);
     cms_in_order();
@@ -26,41 +27,51 @@ static void clear_all(const cms_block *block, uint64_t clearing) {
 
 void cms_reset(const cms_block *block) { clear_all(block, 1); }
 
-/* Floors fall before the counters and totals after them, so that a kill leaves both safe. */
+/* For counters that cannot carry a remainder to the next slice. */
+static bool rounds_up(const cms_block *block, size_t age) {
+    return cms_has_window(block) && (cms_newest_tick(block) - age) % 2;
+}
+
+/* Floors fall before the counters and totals after them, so that a kill leaves both safe. The
+ * Python engine's `Counts.halve` explains the carry. */
 void cms_halve(const cms_block *block) {
-    for (size_t position = 0; position < block->ring_length; position++) {
-        cms_slice *slice = cms_slice_at(block, position);
-        if (slice->used) {
-            cms_store_whole(&slice->floor, slice->floor / 2);
-            slice->window_floor /= 2;
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
+    const cms_rows *rows = &block->rows;
+    cms_top_halve(block);
+    cms_in_order();
+    for (size_t at = 0; at < rows->table_size; at += CMS_PAGE) {
+        size_t run = cms_min(CMS_PAGE, rows->table_size - at);
+        _Alignas(uint64_t) uint8_t carries[CMS_PAGE] = {0};
+        for (size_t age = 0; age < block->ring_length; age++) {
+            const cms_slice *slice = cms_slice_aged(block, age);
+            if (slice->used && !cms_is_zero(cms_table_of(slice) + at, run))
+                rows->ops.halve(cms_table_of(slice) + at, carries, rounds_up(block, age), run);
         }
     }
-    cms_in_order();
-    cms_tables_halve(block);
     cms_in_order();
     for (uint64_t age = 0, carry = 0; age < block->ring_length; age++) {
         cms_slice *slice = cms_slice_aged(block, age);
         uint64_t total = slice->total;
         if (!cms_has_sum(block))
-            carry = cms_rounds_up(block, (size_t)age);
+            carry = rounds_up(block, (size_t)age);
         if (slice->used)
             cms_store_whole(&slice->total, total / 2 + (total & carry));
         carry ^= total & 1;
     }
-    cms_sum_rebuild(block);
+    cms_closed_rebuild(block);
 }
 
 void cms_copy(const cms_block *into, const cms_block *from) {
     for (size_t position = 0; position < from->ring_length; position++)
         cms_slice_merge(into, cms_slice_at(into, position), cms_slice_at(from, position));
-    cms_sum_copy(into, from);
+    cms_closed_copy(into, from);
     cms_window_copy_timeline(into, from);
 }
 
 void cms_move(const cms_block *into, const cms_block *from) {
     cms_reset(into);
     cms_copy(into, from);
-    cms_memo_clear(into); /* it has taken on the other's generation */
+    cms_closed_clear(into); /* it has taken on the other's generation */
     cms_in_order();
     clear_all(from, cms_control_of(from)->moves + 2);
 }
@@ -89,10 +100,10 @@ void cms_merge(const cms_block *block, uint64_t tick, const cms_exported *slices
 void cms_repair(const cms_block *block) {
     for (size_t position = 0; position < block->ring_length; position++)
         cms_slice_repair(block, cms_slice_at(block, position));
-    cms_memo_clear(block);
+    cms_closed_clear(block);
     uint64_t clearing = cms_control_of(block)->clearing;
     if (clearing)
         clear_all(block, clearing);
     else
-        cms_sum_rebuild(block);
+        cms_closed_rebuild(block);
 }

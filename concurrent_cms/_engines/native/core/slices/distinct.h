@@ -11,7 +11,7 @@
 enum { CMS_REGISTER_BITS = 12, CMS_REGISTERS = 1 << CMS_REGISTER_BITS };
 
 CMS_INLINE uint8_t *cms_registers_of(const cms_block *block, const cms_slice *slice) {
-    return (uint8_t *)slice + block->registers_offset;
+    return (uint8_t *)slice + block->slice_size - block->registers;
 }
 
 CMS_INLINE void cms_note_mixed(uint8_t *registers, uint64_t mixed) {
@@ -23,13 +23,21 @@ CMS_INLINE void cms_note_mixed(uint8_t *registers, uint64_t mixed) {
 }
 
 CMS_INLINE void cms_note_distinct(const cms_block *block, cms_slice *slice, uint64_t digest) {
-    if (block->registers_offset)
+    if (block->registers)
         cms_note_mixed(cms_registers_of(block, slice), cms_mix(digest));
 }
 
-void cms_registers_merge(uint8_t *restrict into, const uint8_t *restrict from);
+CMS_INLINE void cms_registers_merge(uint8_t *restrict into, const uint8_t *from, size_t count) {
+    for (size_t i = 0; i < count; i++)
+        into[i] = from[i] > into[i] ? from[i] : into[i];
+}
 
 /* Merges every slice's registers into `out`. */
-void cms_distinct_union(const cms_block *block, uint8_t *out);
+CMS_INLINE void cms_distinct_union(const cms_block *block, uint8_t *out) {
+    for (size_t position = 0; position < block->ring_length; position++)
+        if (cms_slice_at(block, position)->used)
+            cms_registers_merge(out, cms_registers_of(block, cms_slice_at(block, position)),
+                                block->registers);
+}
 
 #endif

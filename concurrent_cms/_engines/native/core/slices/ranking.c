@@ -1,6 +1,5 @@
-#include "ranking.h"
-
-#include "tables.h"
+/* Finding the heaviest of all the slices' candidates. */
+#include "closed.h"
 
 #include <stdlib.h>
 
@@ -9,15 +8,16 @@ typedef struct {
     const cms_candidate *candidate;
 } Entry;
 
-/* The lightest entry is at the root, where a heavier one can replace it. */
+/* The lightest entry is at the root, where a heavier one can replace it. It starts full of zeros.
+ */
 typedef struct {
     const cms_block *block;
     Entry *entries;
-    size_t length, most;
+    size_t length;
 } Heap;
 
 static bool ranks_below(const cms_block *block, Entry a, Entry b) {
-    if (a.estimate != b.estimate)
+    if (a.estimate != b.estimate || !a.estimate)
         return a.estimate < b.estimate;
     cms_key first = cms_top_key(block, a.candidate), second = cms_top_key(block, b.candidate);
     size_t first_size = cms_min(first.size, CMS_LABEL_SIZE);
@@ -40,21 +40,8 @@ static void replace_root(Heap *heap, Entry entry) {
     heap->entries[at] = entry;
 }
 
-static void offer(Heap *heap, Entry entry) {
-    if (heap->length == heap->most) {
-        if (ranks_below(heap->block, heap->entries[0], entry))
-            replace_root(heap, entry);
-        return;
-    }
-    size_t at = heap->length++;
-    for (; at > 0 && ranks_below(heap->block, entry, heap->entries[(at - 1) / 2]);
-         at = (at - 1) / 2)
-        heap->entries[at] = heap->entries[(at - 1) / 2];
-    heap->entries[at] = entry;
-}
-
 /* Every slice's candidates, each once. The oldest slice goes first, so that a key comes back as it
- * was first spelled. locked/top.py explains the shortlist. */
+ * was first added. locked/top.py explains the shortlist. */
 typedef struct {
     size_t length, capacity;
     uint64_t *weights, *appearances, *is_recent, *digests;
@@ -62,33 +49,42 @@ typedef struct {
     const cms_candidate **candidates;
 } Union;
 
-static size_t number_in(Union *all, const cms_candidate *candidate, uint64_t digest) {
-    size_t slots = 2 * all->capacity + 1, at = (size_t)(cms_mix(digest) % slots);
-    while (all->numbers[at] && all->digests[all->numbers[at] - 1] != digest)
-        at = at + 1 < slots ? at + 1 : 0;
-    if (!all->numbers[at]) {
-        all->candidates[all->length] = candidate;
-        all->digests[all->length] = digest;
-        all->numbers[at] = ++all->length;
-    }
-    return (size_t)all->numbers[at] - 1;
+static uint64_t *home_of(const Union *all, uint64_t digest) {
+    return all->numbers + cms_column(cms_mix(digest), 1, (uint32_t)(2 * all->capacity + 1));
 }
 
+static size_t number_in(Union *all, const cms_candidate *candidate, uint64_t digest) {
+    uint64_t *slot = home_of(all, digest);
+    while (*slot && all->digests[*slot - 1] != digest)
+        slot = slot < all->numbers + 2 * all->capacity ? slot + 1 : all->numbers;
+    if (!*slot) {
+        all->candidates[all->length] = candidate;
+        all->digests[all->length] = digest;
+        *slot = ++all->length;
+    }
+    return (size_t)*slot - 1;
+}
+
+/* A long ring fits no cache, so a slice's misses are all started before any is waited for. */
 static void gather(const cms_block *block, Union *all, bool weighing) {
     const cms_rows *rows = &block->rows;
     size_t left = all->capacity;
     for (size_t age = block->ring_length; age-- > 0;) {
         const cms_slice *slice = cms_slice_aged(block, age);
+        const cms_weight *cached = cms_closed_weights(block, age);
         size_t count = cms_min(cms_top_count(block, slice), left);
         left -= count;
+        for (size_t i = 0; cms_is_long(block) && i < count; i++)
+            __builtin_prefetch(home_of(all, cached ? cached[i].digest
+                                                   : cms_top_candidate(block, slice, i)->digest));
         for (size_t i = 0; i < count; i++) {
             const cms_candidate *candidate = cms_top_candidate(block, slice, i);
-            cms_location location;
-            cms_top_locate(block, candidate, &location);
-            size_t number = number_in(all, candidate, location.digest);
-            uint64_t weight = all->weights[number];
-            weight += weighing ? rows->ops.estimate(rows, cms_table_of(slice), &location) : 0;
-            all->weights[number] = weight < rows->ops.max_count ? weight : rows->ops.max_count;
+            cms_weight one = cached     ? cached[i]
+                             : weighing ? cms_top_weigh(block, slice, candidate)
+                                        : (cms_weight){candidate->digest, 0};
+            size_t number = number_in(all, candidate, one.digest);
+            all->weights[number] =
+                cms_min(all->weights[number] + one.in_slice, rows->ops.max_count);
             all->appearances[number]++;
             all->is_recent[number] = age < 2;
         }
@@ -121,26 +117,26 @@ static bool offer_all(Heap *heap) {
             continue;
         cms_location location;
         cms_top_locate(block, all.candidates[number], &location);
-        uint64_t estimate = cms_estimate(block, &location, false);
-        if (estimate)
-            offer(heap, (Entry){estimate, all.candidates[number]});
+        Entry entry = {cms_estimate(block, &location, false), all.candidates[number]};
+        if (ranks_below(block, heap->entries[0], entry))
+            replace_root(heap, entry);
     }
     free(words);
     return true;
 }
 
 ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **exported, uint64_t *estimates) {
-    Heap heap = {block, malloc((most + 1) * sizeof(Entry)), 0, most};
+    Heap heap = {block, calloc(most + 1, sizeof(Entry)), most};
     if (!heap.entries || (most && !offer_all(&heap))) {
         free(heap.entries);
         return -1;
     }
-    size_t count = heap.length;
-    while (heap.length > 1) { /* a heapsort: each root goes to the end */
+    size_t count = 0;
+    while (heap.length--) { /* a heapsort: each root goes to the end */
         Entry lightest = heap.entries[0];
-        heap.length--;
         replace_root(&heap, heap.entries[heap.length]);
         heap.entries[heap.length] = lightest;
+        count += lightest.estimate != 0;
     }
     *exported = cms_top_export_head(*exported, 0, count);
     for (size_t rank = 0; rank < count; rank++) {

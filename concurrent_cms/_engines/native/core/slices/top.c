@@ -1,8 +1,20 @@
 #include "top.h"
 
-#include "tables.h"
+#include "../layouts/packed.h"
+#include "closed.h"
+
+/* What top keys have of a slice's head. */
+typedef struct {
+    uint64_t : 64;
+    uint64_t floor; /* a key whose estimate is no higher does not become a candidate */
+    volatile uint32_t count, used_by_the_slice;
+    uint64_t window_floor; /* likewise over the window; only a hint */
+} Head;
 
 /* Shared files depend on these, and so does _model/candidates.py. */
+CMS_ASSERT_FIELD(Head, floor, 8, 8);
+CMS_ASSERT_FIELD(Head, count, 16, 4);
+CMS_ASSERT_FIELD(Head, window_floor, 24, 8);
 CMS_ASSERT_SIZE(cms_candidate, 16);
 CMS_ASSERT_FIELD(cms_candidate, digest, 0, 8);
 CMS_ASSERT_FIELD(cms_candidate, key_size, 8, 2);
@@ -12,31 +24,48 @@ CMS_ASSERT_FIELD(cms_candidate, whole, 12, 4);
 /* An exported head is a floor and a count. An exported record starts as a candidate does. */
 enum { EXPORTED_HEAD = 12, EXPORTED_RECORD = offsetof(cms_candidate, whole) };
 
+static Head *head_of(const cms_slice *slice) { return (Head *)slice; }
+
+/* Open addressing by digest, after the counters. An entry is a candidate's number plus one, or 0.
+ */
+static uint64_t *index_of(const cms_block *block, const cms_slice *slice) {
+    return (uint64_t *)(cms_table_of(slice) + block->rows.table_size);
+}
+
+/* The least power of two that is never more than half full. */
+static size_t index_length(const cms_block *block) {
+    return (size_t)2 << (31 - __builtin_clz(4 * block->keep - 1));
+}
+
+static size_t index_size(const cms_block *block) { return index_length(block) * sizeof(uint64_t); }
+
+static size_t candidate_size(const cms_block *block) {
+    return (size_t)cms_whole_lines(sizeof(cms_candidate) + block->rows.depth * sizeof(uint32_t) +
+                                   CMS_LABEL_SIZE + CMS_MAX_FORMS);
+}
+
+bool cms_top_is_damaged(const cms_block *block, const cms_slice *slice) {
+    return head_of(slice)->count > 2 * block->keep;
+}
+
 size_t cms_top_count(const cms_block *block, const cms_slice *slice) {
-    return cms_min(slice->candidate_count, 2 * block->keep);
+    return cms_min(head_of(slice)->count, 2 * block->keep);
 }
 
 cms_candidate *cms_top_candidate(const cms_block *block, const cms_slice *slice, size_t number) {
-    return (cms_candidate *)((uint8_t *)slice + block->top.candidates_offset +
-                             number * block->top.candidate_size);
+    uint8_t *first = (uint8_t *)(index_of(block, slice) + index_length(block));
+    return (cms_candidate *)(first + number * candidate_size(block));
 }
-
-static uint32_t *columns_of(const cms_candidate *candidate) { return (uint32_t *)(candidate + 1); }
 
 static uint8_t *label_of(const cms_block *block, const cms_candidate *candidate) {
-    return (uint8_t *)(columns_of(candidate) + block->rows.depth);
-}
-
-/* Open addressing by digest. An entry is a candidate's number plus one, or 0. */
-static uint64_t *index_of(const cms_block *block, const cms_slice *slice) {
-    return (uint64_t *)((uint8_t *)slice + block->top.index_offset);
+    return (uint8_t *)(candidate + 1) + block->rows.depth * sizeof(uint32_t);
 }
 
 /* The free index entry where `digest` belongs, or NULL if it is there already. */
 static uint64_t *vacancy_for(const cms_block *block, const cms_slice *slice, uint64_t digest) {
     uint64_t *index = index_of(block, slice);
-    for (size_t probe = 0; probe < block->top.index_length; probe++) {
-        uint64_t *entry = index + ((digest + probe) & (block->top.index_length - 1));
+    for (size_t probe = 0; probe < index_length(block); probe++) {
+        uint64_t *entry = index + ((digest + probe) & (index_length(block) - 1));
         uint64_t number = *(volatile uint64_t *)entry - 1;
         if (number >= 2 * block->keep)
             return entry;
@@ -47,15 +76,23 @@ static uint64_t *vacancy_for(const cms_block *block, const cms_slice *slice, uin
 }
 
 static void read_columns(const cms_block *block, const uint8_t *columns, cms_location *out) {
-    memcpy(out->columns, columns, block->rows.depth * sizeof(uint32_t));
-    cms_in_order(); /* or the check might be made on a second reading */
-    for (size_t row = 0; row < block->rows.depth; row++)
-        out->columns[row] = out->columns[row] < block->rows.width ? out->columns[row] : 0;
+    for (size_t row = 0; row < block->rows.depth; row++) {
+        uint32_t column = (uint32_t)cms_load(columns + row * sizeof column, sizeof column);
+        __asm__("" : "+r"(column)); /* or the check might be made on a second reading */
+        out->columns[row] = column < block->rows.width ? column : 0;
+    }
 }
 
 void cms_top_locate(const cms_block *block, const cms_candidate *candidate, cms_location *out) {
     out->digest = candidate->digest;
-    read_columns(block, (uint8_t *)columns_of(candidate), out);
+    read_columns(block, (uint8_t *)(candidate + 1), out);
+}
+
+cms_weight cms_top_weigh(const cms_block *block, const cms_slice *slice, const cms_candidate *one) {
+    cms_location key;
+    cms_top_locate(block, one, &key);
+    return (cms_weight){key.digest,
+                        block->rows.ops.estimate(&block->rows, cms_table_of(slice), &key)};
 }
 
 cms_key cms_top_key(const cms_block *block, const cms_candidate *candidate) {
@@ -73,7 +110,7 @@ static void write_candidate(const cms_block *block, cms_candidate *candidate,
     candidate->digest = location->digest;
     candidate->key_size = (uint16_t)cms_min(key->size, CMS_LABEL_SIZE + 1);
     candidate->form_count = (uint16_t)form_count;
-    memcpy(columns_of(candidate), location->columns, block->rows.depth * sizeof(uint32_t));
+    memcpy(candidate + 1, location->columns, block->rows.depth * sizeof(uint32_t));
     memcpy(label, key->bytes, cms_min(key->size, CMS_LABEL_SIZE));
     memcpy(label + CMS_LABEL_SIZE, key->forms, form_count);
     cms_in_order();
@@ -82,11 +119,11 @@ static void write_candidate(const cms_block *block, cms_candidate *candidate,
 }
 
 static void clear_index(const cms_block *block, cms_slice *slice) {
-    cms_zero((uint8_t *)index_of(block, slice), block->top.index_length * sizeof(uint64_t));
+    cms_zero((uint8_t *)index_of(block, slice), index_size(block));
 }
 
 /* Drops half-written and repeated candidates, and rebuilds the index. */
-static bool repair(const cms_block *block, cms_slice *slice) {
+bool cms_top_repair(const cms_block *block, cms_slice *slice) {
     clear_index(block, slice);
     size_t count = cms_top_count(block, slice), kept = 0;
     for (size_t number = 0; number < count; number++) {
@@ -103,9 +140,9 @@ static bool repair(const cms_block *block, cms_slice *slice) {
         *entry = ++kept;
     }
     cms_in_order();
-    if (slice->candidate_count != kept)
-        slice->candidate_count = (uint32_t)kept;
-    return kept || slice->floor;
+    if (head_of(slice)->count != kept)
+        head_of(slice)->count = (uint32_t)kept;
+    return kept || head_of(slice)->floor;
 }
 
 static size_t count_above(const uint64_t *values, size_t count, uint64_t bar) {
@@ -119,8 +156,8 @@ static size_t count_above(const uint64_t *values, size_t count, uint64_t bar) {
 static uint64_t nth_largest(const uint64_t *values, size_t count, size_t nth) {
     uint64_t low = UINT64_MAX, high = 0;
     for (size_t i = 0; i < count; i++) {
-        low = values[i] < low ? values[i] : low;
-        high = values[i] > high ? values[i] : high;
+        low = cms_min(values[i], low);
+        high = cms_max(values[i], high);
     }
     while (low < high) {
         uint64_t middle = low + (high - low) / 2;
@@ -154,33 +191,93 @@ static void prune(const cms_block *block, cms_slice *slice) {
         in_slice[number] = block->rows.ops.estimate(&block->rows, cms_table_of(slice), &location);
         in_window[number] = cms_has_window(block) ? cms_estimate(block, &location, true) : 0;
     }
-    cms_store_whole(&slice->floor, cms_mark_heaviest(in_slice, count, each));
+    cms_store_whole(&head_of(slice)->floor, cms_mark_heaviest(in_slice, count, each));
     if (cms_has_window(block))
-        slice->window_floor = cms_mark_heaviest(in_window, count, each);
+        head_of(slice)->window_floor = cms_mark_heaviest(in_window, count, each);
     for (size_t number = 0; number < count; number++)
         if (!in_slice[number] && !in_window[number])
             cms_top_candidate(block, slice, number)->whole = 0;
-    repair(block, slice);
+    cms_top_repair(block, slice);
 }
 
-bool cms_leads_window(const cms_block *block, const cms_location *location, uint64_t in_newest) {
-    uint64_t floor = cms_newest_slice(block)->window_floor;
-    return cms_window_estimate(block, location, in_newest, true) > floor;
-}
-
-void cms_top_admit(const cms_block *block, cms_slice *slice, const cms_location *location,
-                   const cms_key *key) {
+/* Makes the key a candidate, unless it is one. True if it pruned. */
+static bool admit(const cms_block *block, cms_slice *slice, const cms_location *location,
+                  const cms_key *key) {
     uint64_t *entry = vacancy_for(block, slice, location->digest);
-    if (entry && cms_top_count(block, slice) == 2 * block->keep) {
+    bool is_full = entry && cms_top_count(block, slice) == 2 * block->keep;
+    if (is_full) {
         prune(block, slice);
         entry = vacancy_for(block, slice, location->digest);
     }
     size_t number = cms_top_count(block, slice);
-    if (!entry || number == 2 * block->keep)
-        return;
-    write_candidate(block, cms_top_candidate(block, slice, number), location, key);
-    slice->candidate_count = (uint32_t)(number + 1);
-    *entry = number + 1;
+    if (entry && number < 2 * block->keep) {
+        write_candidate(block, cms_top_candidate(block, slice, number), location, key);
+        head_of(slice)->count = (uint32_t)(number + 1);
+        *entry = number + 1;
+    }
+    return is_full;
+}
+
+/* The estimate in the slice up to which a key stays below the window's floor, by a bound on the
+ * closed slices. */
+CMS_INLINE uint64_t headroom(const Head *head, uint32_t bound) {
+    uint64_t floor = cms_min(head->window_floor, UINT32_MAX);
+    return floor - cms_min(bound, floor);
+}
+
+/* Gives 0 if the bound shows that the estimate is no higher than the window's floor. */
+CMS_OUT_OF_LINE uint64_t estimate_in_window(const cms_block *block, const Head *head,
+                                            const cms_location *key, uint64_t in_slice) {
+    const uint32_t *bounds = cms_closed_bounds(block);
+    uint64_t mixed = cms_mix(key->digest);
+    if (!bounds)
+        cms_closed_catch_up(block);
+    else if (in_slice <= headroom(head, bounds[cms_packed_next_cell(*key->columns, &mixed)]))
+        return 0;
+    return cms_window_estimate(block, key, in_slice, true);
+}
+
+bool cms_top_offer(const cms_block *block, const cms_location *location, const cms_key *key,
+                   uint64_t in_slice, uint64_t in_window) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
+    cms_slice *slice = cms_newest_slice(block);
+    const Head *head = head_of(slice);
+    bool is_heavy = in_slice > head->floor;
+    if (!is_heavy && cms_has_window(block) && in_window == CMS_NOT_KNOWN)
+        in_window = estimate_in_window(block, head, location, in_slice);
+    is_heavy |= cms_has_window(block) && in_window > head->window_floor;
+    return is_heavy && admit(block, slice, location, key);
+}
+
+void cms_top_thresholds(const cms_block *block, const uint64_t *digests, const cms_cells *cells,
+                        size_t first, size_t end, uint64_t *restrict thresholds) {
+    const cms_slice *slice = cms_newest_slice(block);
+    const Head head = *head_of(slice);
+    const uint32_t *bounds = cms_closed_bounds(block);
+    const volatile uint64_t *index = index_of(block, slice);
+    const uint8_t *candidates = (uint8_t *)cms_top_candidate(block, slice, 0);
+    size_t mask = index_length(block) - 1, size = candidate_size(block),
+           count = cms_top_count(block, slice);
+    uint64_t unbounded = cms_has_window(block) ? 0 : head.floor;
+    for (size_t i = first; i < end; i++, thresholds++) {
+        uint64_t room = bounds ? headroom(&head, bounds[cms_cell_of(cells, i)]) : unbounded;
+        /* Only a key's own entry in the index is tried, with no branch. An offer tries the rest. */
+        uint64_t number = index[digests[i] & mask] - 1, is_used = -(uint64_t)(number < count);
+        uint64_t digest = ((cms_candidate *)(candidates + (number & is_used) * size))->digest;
+        *thresholds = cms_min(room, head.floor) | (is_used & -(uint64_t)(digest == digests[i]));
+        if (bounds && !*thresholds)
+            cms_closed_prefetch(block, cells, i);
+    }
+}
+
+void cms_top_halve(const cms_block *block) {
+    for (size_t position = 0; position < block->ring_length; position++) {
+        cms_slice *slice = cms_slice_at(block, position);
+        if (slice->used) {
+            cms_store_whole(&head_of(slice)->floor, head_of(slice)->floor / 2);
+            head_of(slice)->window_floor /= 2;
+        }
+    }
 }
 
 uint8_t *cms_top_export_head(uint8_t *out, uint64_t floor, size_t count) {
@@ -199,62 +296,41 @@ uint8_t *cms_top_export(const cms_block *block, const cms_candidate *candidate, 
                    key.form_count);
 }
 
-size_t cms_top_exported_size(const cms_block *block, size_t count) {
-    return EXPORTED_HEAD + count * block->top.candidate_size;
+uint64_t cms_top_size(const cms_block *block) {
+    return block->keep ? index_size(block) + 2 * block->keep * candidate_size(block) : 0;
 }
 
-static uint64_t plan(cms_block *block, uint64_t offset) {
-    uint64_t capacity = 2 * block->keep, index_length = 8;
-    while (index_length < 2 * capacity)
-        index_length *= 2;
-    uint64_t index_size = index_length * sizeof(uint64_t);
-    block->top.index_offset = (size_t)offset;
-    block->top.index_length = (size_t)index_length;
-    block->top.candidates_offset = (size_t)(offset + index_size);
-    block->top.candidate_size =
-        (size_t)cms_whole_lines(sizeof(cms_candidate) + block->rows.depth * sizeof(uint32_t) +
-                                CMS_LABEL_SIZE + CMS_MAX_FORMS);
-    return index_size + capacity * block->top.candidate_size;
-}
-
-/* Candidates past the count are never read. */
-static void clear(const cms_block *block, cms_slice *slice) {
-    slice->candidate_count = 0;
-    slice->floor = slice->window_floor = 0;
+/* Candidates past the count mean nothing, and are left. */
+void cms_top_clear(const cms_block *block, cms_slice *slice) {
+    head_of(slice)->count = 0;
+    head_of(slice)->floor = head_of(slice)->window_floor = 0;
     clear_index(block, slice);
 }
 
 static void raise_floor(cms_slice *slice, uint64_t floor) {
-    if (floor > slice->floor)
-        cms_store_whole(&slice->floor, floor);
+    cms_store_whole(&head_of(slice)->floor, cms_max(head_of(slice)->floor, floor));
 }
 
-static void merge(const cms_block *block, cms_slice *into, bool empty, const cms_slice *from) {
-    (void)empty;
+void cms_top_merge(const cms_block *block, cms_slice *into, const cms_slice *from) {
     for (size_t number = 0; number < cms_top_count(block, from); number++) {
         const cms_candidate *candidate = cms_top_candidate(block, from, number);
         cms_location location;
         cms_top_locate(block, candidate, &location);
         cms_key key = cms_top_key(block, candidate);
-        cms_top_admit(block, into, &location, &key);
+        admit(block, into, &location, &key);
     }
-    raise_floor(into, from->floor);
+    raise_floor(into, head_of(from)->floor);
 }
 
-static uint64_t most_exported(const cms_block *block) {
-    return cms_top_exported_size(block, 2 * block->keep);
-}
-
-static size_t export(const cms_block *block, const cms_slice *slice, uint8_t *out) {
+size_t cms_top_export_slice(const cms_block *block, const cms_slice *slice, uint8_t *out) {
     size_t count = cms_top_count(block, slice);
-    uint8_t *end = cms_top_export_head(out, slice->floor, count);
+    uint8_t *end = cms_top_export_head(out, head_of(slice)->floor, count);
     for (size_t number = 0; number < count; number++)
         end = cms_top_export(block, cms_top_candidate(block, slice, number), end);
     return (size_t)(end - out);
 }
 
-static void merge_exported(const cms_block *block, cms_slice *into, bool empty, cms_bytes from) {
-    (void)empty;
+void cms_top_merge_exported(const cms_block *block, cms_slice *into, cms_bytes from) {
     if (from.size < EXPORTED_HEAD)
         return;
     size_t label_offset = EXPORTED_RECORD + block->rows.depth * sizeof(uint32_t);
@@ -268,10 +344,8 @@ static void merge_exported(const cms_block *block, cms_slice *into, bool empty, 
         at += label_offset + label_size + head.form_count;
         if (at > from.size)
             break;
-        cms_top_admit(block, into, &location,
-                      &(cms_key){label, head.key_size, label + label_size, head.form_count});
+        admit(block, into, &location,
+              &(cms_key){label, head.key_size, label + label_size, head.form_count});
     }
     raise_floor(into, cms_load(from.data, sizeof(uint64_t)));
 }
-
-const cms_part cms_top_part = {plan, clear, merge, most_exported, export, merge_exported, repair};

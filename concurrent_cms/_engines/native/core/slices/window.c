@@ -1,39 +1,40 @@
 #include "window.h"
 
+#include "closed.h"
 #include "slice.h"
-#include "tables.h"
 
-enum { SMALLEST_JUMP = 2 };
-
-static uint64_t larger(uint64_t a, uint64_t b) { return a > b ? a : b; }
+enum { SMALLEST_JUMP = 2 }; /* one tick is what threads see of each other at a slice's edge */
 
 /* The cursor moves last. A kill before that has cleared only slices whose time was up. */
 static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     size_t position = cms_newest_position(block);
     bool all_expire = rotations >= block->ring_length;
     for (uint64_t done = 0; done < rotations && done < block->ring_length; done++) {
         cms_slice *closing = cms_slice_at(block, position);
         position = (position + 1) % block->ring_length;
         if (!all_expire)
-            cms_sum_rotate(block, closing, cms_slice_at(block, position));
+            cms_closed_rotate(block, closing, cms_slice_at(block, position));
         cms_slice_clear(block, cms_slice_at(block, position));
     }
     cms_in_order();
     cms_store_whole(&cms_control_of(block)->cursor, newest << CMS_POSITION_BITS | position);
     cms_in_order();
     if (all_expire)
-        cms_sum_rebuild(block);
+        cms_closed_rebuild(block);
 }
 
-static uint64_t grace(const cms_block *block) { return larger(block->ring_length, 6) - 4; }
+/* The ticks that may have passed unseen as the clock stepped: as many as still let no event outlive
+ * two windows and the step, but at least one for a slice's edge on each side of it. */
+static uint64_t grace(const cms_block *block) { return cms_max(block->ring_length, 6) - 4; }
 
 static uint64_t step_of(const cms_block *block) {
     uint64_t newest = cms_newest_tick(block);
-    return larger(cms_control_of(block)->resume_tick, newest) - newest;
+    return cms_max(cms_control_of(block)->resume_tick, newest) - newest;
 }
 
 static bool may_be_the_return(uint64_t step, double due) {
-    return step && due >= (double)larger(step - 1, SMALLEST_JUMP);
+    return step && due >= (double)cms_max(step - 1, SMALLEST_JUMP);
 }
 
 static void come_back(const cms_block *block, uint64_t tick) {
@@ -42,7 +43,7 @@ static void come_back(const cms_block *block, uint64_t tick) {
     if (tick <= resume && !control->ticks_since)
         rotate(block, 0, resume);
     else
-        rotate(block, larger(larger(tick, excused) - excused, !control->ticks_since), tick + 1);
+        rotate(block, cms_max(cms_max(tick, excused) - excused, !control->ticks_since), tick + 1);
 }
 
 void cms_window_follow(const cms_block *block, uint64_t tick) {
@@ -59,8 +60,7 @@ void cms_window_follow(const cms_block *block, uint64_t tick) {
     } else if (tick > newest) {
         rotate(block, step == 1 && !control->ticks_since ? 0 : due, tick);
         control->resume_tick = step ? tick + step : 0;
-        uint64_t since = control->ticks_since + due;
-        control->ticks_since = since < UINT32_MAX ? (uint32_t)since : UINT32_MAX;
+        control->ticks_since = (uint32_t)cms_min(control->ticks_since + due, UINT32_MAX);
     }
 }
 
@@ -73,11 +73,12 @@ uint64_t cms_window_delay(const cms_block *block, double until) {
 }
 
 void cms_window_ready_oldest(const cms_block *block, const cms_location *location) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     const cms_rows *rows = &block->rows;
     cms_slice *oldest = cms_slice_aged(block, block->ring_length - 1);
     for (size_t row = 0; oldest->used && row < rows->depth; row++) {
-        volatile uint8_t *byte = cms_table_of(oldest) + row * rows->row_size +
-                                 location->columns[row] * rows->ops.counter_size;
+        volatile uint8_t *byte =
+            cms_counter_at(rows, cms_table_of(oldest), row, location->columns[row]);
         *byte = *byte;
     }
 }

@@ -1,4 +1,4 @@
-/* The hot path: the steps that take one key. */
+/* The hot path: the operations that take one key. */
 #include "arguments.h"
 #include "subject.h"
 
@@ -18,76 +18,73 @@ bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count) {
     return !PyErr_Occurred();
 }
 
-CMS_INLINE bool has_short_cut(Core *self, cms_access access, PyObject *key) {
-    return self->short_cut[access] && is_ascii(key) && !file_check_is_due(self);
+CMS_INLINE bool has_fast_path(Core *self, cms_access access, PyObject *key) {
+    return self->fast_path[access] && is_ascii(key) && !file_check_is_due(self);
 }
 
-CMS_INLINE bool add_by_short_cut(Core *self, PyObject *key, uint64_t *estimate) {
-    return has_short_cut(self, CMS_WRITE, key) &&
-           cms_add_by_short_cut(&self->sketch, ascii_key(key), estimate);
+/* Every add that is not buffered, once the sketch is up to date. `estimate` may be NULL. */
+CMS_INLINE bool add_now(Core *self, const cms_key *key, uint64_t count, uint64_t *estimate) {
+    cms_sketch *sketch = &self->sketch;
+    uint64_t unwanted;
+    if (count == 1 && self->fast_path[CMS_WRITE] &&
+        cms_add_by_fast_path(sketch, *key, estimate ? estimate : &unwanted))
+        return true;
+    cms_location location;
+    cms_locate(&sketch->hasher, key->bytes, key->size, &location);
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (!enter(self, &section))
+        return false;
+    if (estimate)
+        *estimate = cms_add(&sketch->block, &location, key, count);
+    else if (count)
+        cms_add_to_newest(&sketch->block, &location, key, count);
+    leave(self, &section);
+    return true;
 }
 
-/* Out of line, so that the short cut does not pay for its stack frame. */
+CMS_INLINE bool add_object(Core *self, PyObject *key, uint64_t count, uint64_t *estimate) {
+    EncodedKey encoded;
+    if (!encode_key(self, key, &encoded))
+        return false;
+    bool added = bring_up_to_date(self) && add_now(self, &encoded.key, count, estimate);
+    release_key(&encoded);
+    return added;
+}
+
+/* Out of line, so that the fast path does not pay for its stack frame. */
 CMS_OUT_OF_LINE PyObject *add_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
                                       PyObject *names) {
     static const Signature signature = {"add", 1, 2, {"key", "count"}};
     PyObject *values[2] = {NULL};
-    uint64_t count = 1;
-    Subject subject;
-    Turn turn = {CMS_WRITE, NULL};
+    uint64_t count = 1, estimate;
     if (!match_arguments(&signature, args, nargs, names, values) ||
         (values[1] && !as_count(self, values[1], "count", &count)) ||
-        !begin(self, values[0], &subject, &turn))
+        !add_object(self, values[0], count, &estimate))
         return NULL;
-    uint64_t estimate =
-        cms_add(&self->sketch.block, &subject.location, &subject.encoded.key, count);
-    end(self, &subject, &turn);
     return as_int(estimate);
 }
 
 PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
     uint64_t estimate;
-    if (nargs == 1 && !names && add_by_short_cut(self, args[0], &estimate))
+    if (nargs == 1 && !names && has_fast_path(self, CMS_WRITE, args[0]) &&
+        cms_add_by_fast_path(&self->sketch, ascii_key(args[0]), &estimate))
         return as_int(estimate);
     return add_in_full(self, args, nargs, names);
 }
 
-bool add_one(Core *self, PyObject *key) {
-    uint64_t estimate;
-    if (add_by_short_cut(self, key, &estimate))
-        return true;
-    Subject subject;
-    Turn turn = {CMS_WRITE, NULL};
-    if (!begin(self, key, &subject, &turn))
-        return false;
-    cms_add_to_newest(&self->sketch.block, &subject.location, &subject.encoded.key, 1);
-    end(self, &subject, &turn);
-    return true;
-}
+bool add_one(Core *self, PyObject *key) { return add_object(self, key, 1, NULL); }
 
-CMS_OUT_OF_LINE bool add_directly(Core *self, cms_key key, uint64_t count) {
-    cms_sketch *sketch = &self->sketch;
-    unsigned spell = cms_stripes_begin_direct(&sketch->stripes);
-    uint64_t estimate;
-    if (!(count == 1 && self->short_cut[CMS_WRITE] &&
-          cms_add_by_short_cut(sketch, key, &estimate))) {
-        cms_location location;
-        cms_locate(&sketch->hasher, key.bytes, key.size, &location);
-        Turn turn = {CMS_WRITE, NULL};
-        if (!enter(self, &turn))
-            return false;
-        if (count)
-            cms_add_to_newest(&sketch->block, &location, &key, count);
-        leave(self, &turn);
-    }
-    cms_stripes_end_direct(&sketch->stripes, spell);
-    return true;
+CMS_OUT_OF_LINE bool bypass_buffers(Core *self, cms_key key, uint64_t count) {
+    unsigned countdown = cms_buffers_begin_bypass(&self->sketch.buffers);
+    bool added = add_now(self, &key, count, NULL);
+    cms_buffers_end_bypass(&self->sketch.buffers, countdown);
+    return added;
 }
 
 CMS_INLINE bool increment(Core *self, cms_key key, uint64_t count) {
-    return bring_up_to_date(self) && ((count && cms_has_stripes(&self->sketch) &&
-                                       cms_stripes_add(&self->sketch.stripes, &key, count)) ||
-                                      add_directly(self, key, count));
+    return bring_up_to_date(self) && ((count && cms_has_buffers(&self->sketch) &&
+                                       cms_buffers_add(&self->sketch.buffers, &key, count)) ||
+                                      bypass_buffers(self, key, count));
 }
 
 CMS_OUT_OF_LINE bool increment_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
@@ -122,21 +119,21 @@ PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyOb
     PyObject *values[3] = {NULL};
     uint64_t limit, count = 1;
     Subject subject;
-    Turn turn = {CMS_WRITE, NULL};
+    CriticalSection section = {CMS_WRITE, NULL};
     if (!match_arguments(&signature, args, nargs, names, values) ||
         !as_count(self, values[1], "limit", &limit) ||
         (values[2] && !as_count(self, values[2], "count", &count)) ||
-        !begin(self, values[0], &subject, &turn))
+        !begin(self, values[0], &subject, &section))
         return NULL;
     bool added =
         cms_try_add(&self->sketch.block, &subject.location, &subject.encoded.key, count, limit);
-    end(self, &subject, &turn);
+    end(self, &subject, &section);
     return PyBool_FromLong(added);
 }
 
 typedef struct {
     Subject subject;
-    bool wants_total, is_for_the_memo;
+    bool wants_total, is_for_the_cache;
     uint64_t estimate, total;
 } Lookup;
 
@@ -145,11 +142,11 @@ CMS_INLINE void read_estimate(const cms_block *block, Lookup *lookup, bool writi
     lookup->total = lookup->wants_total ? cms_total(block) : 0;
 }
 
-CMS_INLINE void read_unless_for_the_memo(const cms_block *block, void *context) {
+CMS_INLINE void read_unless_for_the_cache(const cms_block *block, void *context) {
     Lookup *lookup = context;
-    lookup->is_for_the_memo =
-        block->has_memo && cms_memo_wants(block, lookup->subject.location.digest);
-    if (!lookup->is_for_the_memo)
+    lookup->is_for_the_cache =
+        block->caches_estimates && cms_closed_wants(block, lookup->subject.location.digest);
+    if (!lookup->is_for_the_cache)
         read_estimate(block, lookup, false);
 }
 
@@ -157,14 +154,14 @@ CMS_INLINE bool look_up(Core *self, PyObject *key, Lookup *lookup, bool wants_to
     lookup->wants_total = wants_total;
     if (!locate(self, key, &lookup->subject, NULL))
         return false;
-    if (read_at_a_glance(self, read_unless_for_the_memo, lookup) && !lookup->is_for_the_memo)
+    if (read_by_seqlock(self, read_unless_for_the_cache, lookup) && !lookup->is_for_the_cache)
         return true;
-    bool writing = self->sketch.block.has_memo && cms_rwlock_seems_free(&self->sketch.lock);
-    Turn turn = {writing ? CMS_WRITE : CMS_READ, NULL};
-    if (!enter(self, &turn))
+    bool writing = self->sketch.block.caches_estimates && cms_rwlock_seems_free(&self->sketch.lock);
+    CriticalSection section = {writing ? CMS_WRITE : CMS_READ, NULL};
+    if (!enter(self, &section))
         return false;
     read_estimate(&self->sketch.block, lookup, writing);
-    leave(self, &turn);
+    leave(self, &section);
     return true;
 }
 
@@ -181,8 +178,8 @@ CMS_OUT_OF_LINE PyObject *count_in_full(Core *self, PyObject *const *args, Py_ss
 
 PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
     uint64_t estimate;
-    if (nargs == 1 && !names && has_short_cut(self, CMS_READ, args[0]) &&
-        cms_count_by_short_cut(&self->sketch, ascii_key(args[0]), &estimate))
+    if (nargs == 1 && !names && has_fast_path(self, CMS_READ, args[0]) &&
+        cms_count_by_fast_path(&self->sketch, ascii_key(args[0]), &estimate))
         return as_int(estimate);
     return count_in_full(self, args, nargs, names);
 }

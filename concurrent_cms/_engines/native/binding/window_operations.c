@@ -1,4 +1,4 @@
-/* The steps that look at a key slice by slice, which rate limits are made of. */
+/* The operations that look at a key slice by slice, which rate limits are made of. */
 #include "subject.h"
 
 #include "../core/limits/forgiven.h"
@@ -75,12 +75,12 @@ PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     uint64_t tick =
         args[2] == Py_None ? 0 : (uint64_t)PyLong_AsLongLong(args[2]) + CMS_TICK_OF_EPOCH;
     Subject subject;
-    Turn turn = {CMS_WRITE, NULL};
-    if (PyErr_Occurred() || !begin(self, args[0], &subject, &turn))
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (PyErr_Occurred() || !begin(self, args[0], &subject, &section))
         return NULL;
     bool forgiven = block->forgiven &&
                     cms_forgive(block, &subject.location, most, args[2] == Py_None ? NULL : &tick);
-    end(self, &subject, &turn);
+    end(self, &subject, &section);
     return PyBool_FromLong(forgiven);
 }
 
@@ -98,14 +98,14 @@ PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs)
         return NULL;
     long long tick = args[3] == Py_None ? 0 : PyLong_AsLongLong(args[3]);
     Subject subject;
-    Turn turn = {CMS_WRITE, NULL};
-    if ((tick == -1 && PyErr_Occurred()) || !begin(self, args[0], &subject, &turn))
+    CriticalSection section = {CMS_WRITE, NULL};
+    if ((tick == -1 && PyErr_Occurred()) || !begin(self, args[0], &subject, &section))
         return NULL;
     uint64_t spent = cms_saturating_sum(spent_in_newest(block, &subject.location), count);
     bool adding = (args[3] == Py_None || tick == newest_tick(block)) && spent <= most;
     if (adding && count)
         cms_add_to_newest(block, &subject.location, &subject.encoded.key, count);
-    end(self, &subject, &turn);
+    end(self, &subject, &section);
     return adding ? as_int(spent) : Py_NewRef(Py_None);
 }
 
@@ -138,15 +138,15 @@ static bool is_last_second_of_slice(const Core *self, double position) {
 bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     Subject subject;
     Moment moment;
-    Turn turn = {CMS_WRITE, NULL};
-    if (!begin_at(self, key, &subject, &turn, &moment))
+    CriticalSection section = {CMS_WRITE, NULL};
+    if (!begin_at(self, key, &subject, &section, &moment))
         return false;
     hit.position = moment.position;
     hit.lead = moment.lead;
     *decision = cms_decide(&self->sketch.block, &subject.location, &subject.encoded.key, hit);
     if (self->sketch.shared && is_last_second_of_slice(self, moment.position))
         cms_window_ready_oldest(&self->sketch.block, &subject.location);
-    end(self, &subject, &turn);
+    end(self, &subject, &section);
     return true;
 }
 

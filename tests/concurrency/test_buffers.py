@@ -12,7 +12,7 @@ import pytest
 from concurrent_cms import CountMinSketch, SketchError
 from stress.support import in_threads, repeating, resident_bytes
 
-from ..support import zipf
+from ..support import run_python, zipf
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 
@@ -97,6 +97,13 @@ def test_short_lived_threads_leave_memory_flat():
     assert sketch["key"] == 100_000
 
 
+def test_a_buffer_and_a_table_of_its_own_fit_in_256_kib():
+    sketch = CountMinSketch(counter_bits="auto")
+    empty = sys.getsizeof(sketch)
+    sketch.increment("key")
+    assert sys.getsizeof(sketch) - empty + sketch.nbytes < 2**18
+
+
 def test_close_is_prompt_after_threads_have_taken_turns(path):
     sketch = CountMinSketch(shared=path)
     in_threads(4, lambda _: [sketch.increment("key") for _ in range(50_000)])
@@ -105,3 +112,27 @@ def test_close_is_prompt_after_threads_have_taken_turns(path):
         assert str(path) not in maps.read()
     with pytest.raises(SketchError, match="closed"):
         sketch.increment("key")
+
+
+def test_a_long_window_may_be_closed_while_batches_fill_tables_of_their_own(tmp_path):
+    source = """
+        import array, contextlib, sys, time
+        from concurrent_cms import CountMinSketch, SketchError
+        from stress.support import in_threads
+
+        keys = array.array("q", range(2_000_000))
+
+        def add_or_close(number):
+            if number == 0:
+                time.sleep(0.05)
+                sketch.close()
+            with contextlib.suppress(SketchError):
+                while True:
+                    sketch.add_many(keys)
+
+        for name in range(10):
+            path = f"{sys.argv[1]}/{name}"
+            sketch = CountMinSketch(counter_bits="auto", window=3600, slices=60, shared=path)
+            in_threads(4, add_or_close)
+    """
+    assert run_python(source, tmp_path).stderr == ""
