@@ -10,18 +10,19 @@ from .contenders import IS_FREE_THREADED
 
 # Each is a module and a function in it. They are imported late: not every Python has each peer.
 _WITH_THE_GIL = """
-    calls.single calls.increments calls.kinds_of_key calls.replaced_clocks
+    top_keys.recommended calls.single calls.increments calls.kinds_of_key calls.replaced_clocks
     batches.batches batches.saved_sizes batches.scale batches.memory
     threads.parallel_batches threads.latency processes.processes web.middleware
     limiters.rate_limits limiters.storages limiters.flood limiters.capacity limiters.rotations
     limiters.fleet_limits upkeep.upkeep release.release
     command.tally command.tally_tables command.tally_memory columns.columns accuracy.accuracy
-    top_keys.top_keys upkeep.long_windows
+    top_keys.top_keys long_windows.new_keys long_windows.listing
 """
 _WITHOUT = """
     calls.increments cores.two_cores cores.readers cores.contention cores.many_threads
     cores.more_cores
 """
+_ON_TRACES = "recommended", "accuracy", "top_keys"
 
 
 def _modules_by_section(listed: str) -> dict[str, str]:
@@ -42,7 +43,7 @@ def main() -> None:
         action="append",
         default=[],
         metavar="PATH",
-        help="for accuracy and top_keys; may be repeated",
+        help=f"for {', '.join(_ON_TRACES)}; may be repeated",
     )
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="where to draw the figures")
     options = parser.parse_args()
@@ -56,7 +57,7 @@ def main() -> None:
     usual = _modules_by_section(_WITHOUT if IS_FREE_THREADED else _WITH_THE_GIL)
     for name in options.sections or usual:
         section = getattr(importlib.import_module(f".{names[name]}", __package__), name)
-        if name in ("accuracy", "top_keys"):
+        if name in _ON_TRACES:
             section(traces or {"Zipf": streams.zipf(300_000)})
         else:
             section()

@@ -39,7 +39,7 @@ def single() -> None:
 
 
 def kinds_of_key() -> None:
-    keys, both = zipf(KEYS // 2), ["The README's sketch", "Counter under a lock"]
+    keys, both = zipf(KEYS // 2), ["The recommended sketch", "Counter under a lock"]
     long = list(map(functools.cache(lambda key: key.rjust(200, "/")), keys))
     pairs = list(map(functools.cache(lambda key: (key, "/login")), keys))
     _count_and_read("A key of 200 bytes, ns", [*both, "datasketches"], long)

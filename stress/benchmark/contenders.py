@@ -20,13 +20,15 @@ WIDTH, DEPTH = 2719, 7
 IS_FREE_THREADED = bool(sysconfig.get_config_var("Py_GIL_DISABLED"))
 
 _AUTO = {"counter_bits": "auto"}
-READMES = {**_AUTO, "window": 60, "top": 10}
+RECOMMENDED = {**_AUTO, "conservative": True, "window": 60, "top": 10}
+NOT_CONSERVATIVE = {**RECOMMENDED, "conservative": False}
 OPTIONS: dict[str, dict[str, Any]] = {
+    "The recommended sketch": RECOMMENDED,
+    "The same, not conservative": NOT_CONSERVATIVE,
     "64-bit counters": {},
     "64-bit, `window=60`": {"window": 60},
     '`"auto"`': _AUTO,
     '`"auto"`, `window=60`': {**_AUTO, "window": 60},
-    '`"auto"`, `window=60`, `top=10`': READMES,
     '`"auto"`, `conservative=True`': {**_AUTO, "conservative": True},
 }
 
@@ -37,21 +39,17 @@ def peer(name: str) -> Any:
 
 
 @functools.cache
-def _past(library: Any, **options: Any) -> Any:
+def _past(library: Any, keys: tuple[str, ...], **options: Any) -> Any:
     clock = Clock(time.time() - 66)
-    past = library(clock=clock, **options)
-    for _ in range(11):
-        clock.now += 6
-        past.add_many(zipf(100_000))
-    return past, clock
+    return library(clock=clock, **options), clock, keys or zipf(100_000)
 
 
-def in_use(library: Any = CountMinSketch, **options: Any) -> Any:
-    """On the wall clock, with counts in every slice, as in a server that has run for a while."""
-    past, clock = _past(library, **options)
+def in_use(library: Any = CountMinSketch, keys: Sequence[str] = (), **options: Any) -> Any:
+    """On the wall clock, with `keys` in every slice, as in a server that has run for a while."""
+    past, clock, keys = _past(library, tuple(keys), **options)
     while clock.now + 6 < time.time():
         clock.now += 6
-        past.add_many(zipf(100_000))
+        past.add_many(keys)
     return library.from_bytes(past.to_bytes())
 
 
@@ -80,7 +78,7 @@ def ours(make: Callable[[], Any], share: int = 1) -> Contender:
 
 
 CONTENDERS = {
-    "The README's sketch": ours(functools.partial(in_use, **READMES)),
+    "The recommended sketch": ours(functools.partial(in_use, **RECOMMENDED)),
     '`counter_bits="auto"` alone': ours(functools.partial(CountMinSketch, **_AUTO)),
     "64-bit counters": ours(CountMinSketch),
     "An empty C method": Contender(list, "sketch.count(key)", "sketch.count(key)"),

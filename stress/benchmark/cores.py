@@ -15,8 +15,8 @@ from concurrent_cms import RateLimiter
 from ..streams import zipf
 from ..support import in_threads, pin, repeating
 from . import plots
-from .contenders import ACROSS_THREADS, OPTIONS, READMES, in_use
-from .timing import Job, looping, percentile, race, ratio, table
+from .contenders import ACROSS_THREADS, OPTIONS, RECOMMENDED, in_use
+from .timing import Job, looping, percentile, race, ratio, table, time_of
 
 THREAD_COUNTS = 1, 2, 4, 8, 16, 32, 64
 _INCREMENT, _ADD, _COUNT = "sketch.increment(key)", "sketch.add(key)", "sketch.count(key)"
@@ -86,7 +86,7 @@ def _beside_the_ceiling(title: str, statement: str, makers: Mapping[str, Make]) 
 
 def two_cores() -> None:
     _beside_the_ceiling("`increment`", _INCREMENT, _SKETCHES)
-    _beside_the_ceiling("`count`", _COUNT, dict(list(_SKETCHES.items())[:4]))
+    _beside_the_ceiling("`count`", _COUNT, dict(list(_SKETCHES.items())[2:6]))
 
 
 def _latencies(sketch: Any, method: str, threads: int) -> list[float]:
@@ -103,7 +103,7 @@ def _latencies(sketch: Any, method: str, threads: int) -> list[float]:
 
 def contention() -> None:
     """Calls that answer must take turns. Each latency includes one reading of the clock."""
-    adds = {name: _SKETCHES[name] for name in list(OPTIONS)[::2]}
+    adds = {name: _SKETCHES[name] for name in list(OPTIONS)[:6:2]}
     hits = {"100 a minute": functools.partial(RateLimiter, 100)}
     rows = []
     for method, makers in ("add", adds), ("hit", hits):
@@ -153,7 +153,7 @@ def readers() -> None:
 def many_threads() -> None:
     make = functools.partial(in_use, counter_bits="auto")
     contenders = {
-        "The README's sketch": (functools.partial(in_use, **READMES), _INCREMENT, 2),
+        "The recommended sketch": (functools.partial(in_use, **RECOMMENDED), _INCREMENT, 2),
         'Only "auto" counters': (make, _INCREMENT, 1),
         "The same with add": (make, _ADD, 2),
         **{name: (one.make, one.add, 10 * one.share) for name, one in ACROSS_THREADS.items()},
@@ -168,23 +168,17 @@ def many_threads() -> None:
     plots.threads(THREAD_COUNTS, rates, os.cpu_count())
 
 
-def _time_of(call: Callable[[], object]) -> int:
-    start = time.perf_counter_ns()
-    call()
-    return time.perf_counter_ns() - start
-
-
 def _under_the_lock(make: Make, keeps_order: bool) -> tuple[str, Callable[[int], float]]:
     """What must be done under the sketch's lock, and from that the gain on so many cores."""
     sketch, spans = make(), []
     for _ in range(51):
         if keeps_order:  # every key is swept in there; a read does that to a part of a run
-            whole = _time_of(looping(sketch, _INCREMENT, _KEYS).run) / len(_KEYS)
+            whole = time_of(looping(sketch, _INCREMENT, _KEYS).run) / len(_KEYS)
             sketch.count(""), looping(sketch, _INCREMENT, _KEYS[:500]).run()
-            spans.append(_time_of(lambda: sketch.total_count) / 500 / whole)
+            spans.append(time_of(lambda: sketch.total_count) / 500 / whole)
         else:  # no key is, but a read folds in each core's table while the cores wait
             crowd(lambda: sketch, _INCREMENT, 2, 2).run()
-            spans.append(_time_of(lambda: sketch.total_count) / 2)
+            spans.append(time_of(lambda: sketch.total_count) / 2)
     span = statistics.median(spans)
     if keeps_order:
         return f"{span:.0%} of an increment", lambda cores: min(cores, 1 / span)
@@ -194,6 +188,7 @@ def _under_the_lock(make: Make, keeps_order: bool) -> tuple[str, Callable[[int],
 def more_cores() -> None:
     rows = []
     for name, options in OPTIONS.items():
-        share, gain = _under_the_lock(_SKETCHES[name], bool({"top", "conservative"} & set(options)))
+        keeps_order = bool(options.get("top") or options.get("conservative"))
+        share, gain = _under_the_lock(_SKETCHES[name], keeps_order)
         rows.append((name, share, float(gain(16)), float(gain(64))))
     table(["With ten reads a second", "Under the lock", "At most, 16 cores", "64 cores"], rows)

@@ -15,7 +15,7 @@ def _lines(
     for (name, ys), marker in zip(series.items(), itertools.cycle("osD^vx+*<>")):
         ours = name in (
             "CountMinSketch",
-            "The README's sketch",
+            "The recommended sketch",
             'Only "auto" counters',
             "RateLimiter",
         )

@@ -12,16 +12,17 @@ from typing import Any
 from .. import builds
 from ..streams import zipf
 from .batches import batch, integers
-from .contenders import in_use
+from .contenders import NOT_CONSERVATIVE, RECOMMENDED, in_use
 from .threads import together
 from .timing import Job, looping, race, ratio, table
 
-_ADD, _COUNT = "sketch.add(key)", "sketch.count(key)"
+_INCREMENT, _ADD, _COUNT = "sketch.increment(key)", "sketch.add(key)", "sketch.count(key)"
 _OPTIONS: list[dict[str, Any]] = [
     {"counter_bits": "auto"},
     {"window": 60},
     {"counter_bits": "auto", "window": 60},
-    {"counter_bits": "auto", "window": 60, "top": 10},
+    NOT_CONSERVATIVE,
+    RECOMMENDED,
     {"conservative": True},
     {"top": 100},
     {"top": 100, "window": 60},
@@ -53,24 +54,54 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     for kind, these in _kinds_of_key().items():
         yield f"add, {kind}", looping(used(), _ADD, these)
         yield f"count, {kind}", looping(used(), _COUNT, these)
+        for name, options in ("plain", {}), ("top keys", {"top": 10}):
+            yield f"increment, {name}, {kind}", looping(used(**options), _INCREMENT, these)
+            yield f"add_many, {name}, {kind}", batch(used(**options).add_many, these)
     for options in _OPTIONS:
         yield f"add, {options}", looping(in_use(make, **options), _ADD, keys)
-    for options in _OPTIONS[:4]:
+        yield f"increment, {options}", looping(in_use(make, **options), _INCREMENT, keys)
+        yield f"add_many, {options}", batch(in_use(make, **options).add_many, keys)
+    for options in _OPTIONS[:5]:
         yield f"count, {options}", looping(in_use(make, **options), _COUNT, keys)
-    yield "hit", looping(library.RateLimiter(100), "sketch.hit(key)", keys)
-    yield "add, shared", looping(used(shared=folder / f"{package}.sketch"), _ADD, keys)
+        yield f"count_many, {options}", batch(in_use(make, **options).count_many, keys)
+    for call in "increment(key, 7)", "add(key, 7)":
+        yield f"{call}, recommended", looping(in_use(make, **RECOMMENDED), f"sketch.{call}", keys)
+    for name, limit in ("mostly refused", 100), ("allowed", 10**9):
+        yield f"hit, {name}", looping(library.RateLimiter(limit), "sketch.hit(key)", keys)
+    limiter = library.RateLimiter(100, shared=folder / f"{package}-limiter")
+    yield "hit, shared", looping(limiter, "sketch.hit(key)", keys)
+    for name, options in ("plain", {}), ("recommended", RECOMMENDED):
+        shared = make(shared=folder / f"{package}-{name}.sketch", **options)
+        for statement in _INCREMENT, _ADD, _COUNT:
+            shared.copy_from(in_use(make, **options))
+            yield f"{statement}, shared, {name}", looping(shared, statement, keys)
     yield "try_add in a window", looping(make(window=60), "sketch.try_add(key, 100)", keys)
     for kind, these in ("strings", keys * 4), ("integers", numbers):
         yield f"add_many, {kind}", batch(used().add_many, these)
         yield f"count_many, {kind}", batch(used().count_many, these)
+    for name, options in ("plain", {}), ("recommended", RECOMMENDED):
+        tens = [keys[at : at + 10] for at in range(0, 20_000, 10)]
+        yield (
+            f"add_many of ten, {name}",
+            looping(in_use(make, **options), "sketch.add_many(key)", tens),
+        )
+    for bits in 8, 16, 32:
+        yield f"add_many, {bits}-bit", batch(used(counter_bits=bits).add_many, numbers)
     yield "add_many, conservative", batch(used(conservative=True).add_many, numbers)
     yield "add_many, 152 MB", batch(make(1e-6).add_many, numbers)
+    for name, options in ("conservative", {"conservative": True}), ("recommended", RECOMMENDED):
+        yield f"add_many, 15 MB, {name}", batch(make(1e-5, **options).add_many, numbers[:200_000])
     yield "add_many, 2 threads", together(batch(used().add_many, numbers), 2, 8)
     yield "add, 8 threads", together(looping(used(), _ADD, keys), 8, 16)
     yield "LockedSketch.add", looping(library.LockedSketch(), _ADD, keys[:2000])
     yield "LockedSketch.count", looping(library.LockedSketch(), _COUNT, keys[:2000])
     for call in "copy()", "merge(sketch)", "to_bytes()":
         yield call, looping(used(), f"sketch.{call}", range(20))
+    for call in "copy()", "top()":
+        yield (
+            f"{call}, recommended",
+            looping(in_use(make, **RECOMMENDED), f"sketch.{call}", range(5)),
+        )
     wsgi = importlib.import_module(f"{package}.integrations.wsgi")
     app = wsgi.CountingMiddleware(lambda *_: None, used())
     yield "The middleware", looping(app, "sketch(key, None)", [{"REMOTE_ADDR": k} for k in keys])

@@ -26,6 +26,12 @@ def looping(sketch: object, statement: str, keys: Sequence[object]) -> Job:
     return Job(lambda: scope["run"](keys), len(keys))
 
 
+def time_of(call: Callable[[], object]) -> int:
+    start = time.perf_counter_ns()
+    call()
+    return time.perf_counter_ns() - start
+
+
 def race(jobs: Mapping[Name, Job], rounds: int = ROUNDS) -> dict[Name, list[float]]:
     """Nanoseconds a key, for each job in each round. One round before them warms up."""
     times: dict[Name, list[float]] = {name: [] for name in jobs}

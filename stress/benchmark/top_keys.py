@@ -1,21 +1,66 @@
-"""Who finds the heaviest keys, and in how many bytes."""
+"""Who finds the heaviest keys, how fast, and in how many bytes."""
 
 import gc
 import math
+import statistics
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import crick
 import datasketches
+import hazy
 import heavykeeper
+import numpy as np
 
 from concurrent_cms import CountMinSketch
 
 from ..support import Clock, resident_bytes
-from .timing import in_a_new_process, table
+from .batches import batch
+from .contenders import DEPTH, NOT_CONSERVATIVE, RECOMMENDED, WIDTH, in_use
+from .timing import Job, figure, in_a_new_process, looping, race, ratio, table
 
 Slices = list[list[str]]
 _COPIES = 20
+
+
+def _one_key_a_call(keys: list[str]) -> dict[str, Job]:
+    calls = {
+        "The recommended sketch": (in_use(keys=keys, **RECOMMENDED), "increment"),
+        "The same, not conservative": (in_use(keys=keys, **NOT_CONSERVATIVE), "increment"),
+        "datasketches frequent items, 1,024": (datasketches.frequent_strings_sketch(10), "update"),
+        "datasketches Count-Min": (datasketches.count_min_sketch(DEPTH, WIDTH), "update"),
+        "heavykeeper": (heavykeeper.HeavyKeeper(10, WIDTH, DEPTH, 0.9), "add"),
+        "crick, 1,000": (crick.SpaceSaving(1000, object), "add"),
+        "hazy, 100": (hazy.TopK(100), "add"),
+    }
+    return {name: looping(one, f"sketch.{call}(key)", keys) for name, (one, call) in calls.items()}
+
+
+def _a_list(keys: list[str]) -> dict[str, Job]:
+    return {
+        "The recommended sketch": batch(in_use(keys=keys, **RECOMMENDED).add_many, keys),
+        "The same, not conservative": batch(in_use(keys=keys, **NOT_CONSERVATIVE).add_many, keys),
+        "`Counter.update`": batch(Counter[str]().update, keys),
+        "heavykeeper": batch(heavykeeper.HeavyKeeper(10, WIDTH, DEPTH, 0.9).add_bulk, keys),
+        "crick, 1,000": batch(crick.SpaceSaving(1000, object).update, np.array(keys, object)),
+        "hazy, 100": batch(hazy.TopK(100).update, keys),
+    }
+
+
+def recommended(streams: dict[str, list[str]]) -> None:
+    """Beside each time is its ratio to the first row's."""
+    for title, jobs_for in ("One key a call", _one_key_a_call), ("A list of strings", _a_list):
+        rows: dict[str, list[str]] = {}
+        for keys in streams.values():
+            times = race(jobs_for(keys[:300_000]), 21)
+            for name, series in times.items():
+                share = ratio(series, times["The recommended sketch"])
+                rows.setdefault(name, [name]).extend(
+                    [figure(statistics.median(series)), f"{share:.2f}"]
+                )
+        heads = [head for name in streams for head in (f"{name}, ns", "÷ first row's")]
+        table([title, *heads], rows.values())
 
 
 def _ours(slices: Slices, top: int, *, windowed: bool) -> tuple[Any, list[str]]:
@@ -38,10 +83,24 @@ def _frequent_items(slices: Slices, top: int, log_size: int) -> tuple[Any, list[
 
 
 def _heavy_keeper(slices: Slices, top: int) -> tuple[Any, list[str]]:
-    sketch = heavykeeper.HeavyKeeper(top, 2719, 7, 0.9)
+    sketch = heavykeeper.HeavyKeeper(top, WIDTH, DEPTH, 0.9)
     for keys in slices:
         sketch.add_bulk(keys)
     return sketch, [key for key, _ in sketch.list()]
+
+
+def _crick(slices: Slices, top: int) -> tuple[Any, list[str]]:
+    sketch = crick.SpaceSaving(1000, object)
+    for keys in slices:
+        sketch.update(np.array(keys, object))
+    return sketch, list(sketch.topk(top)["item"])
+
+
+def _hazy(slices: Slices, top: int) -> tuple[Any, list[str]]:
+    sketch = hazy.TopK(1000)
+    for keys in slices:
+        sketch.update(keys)
+    return sketch, [key for key, _ in sketch.top(top)]
 
 
 _CONTENDERS: dict[str, Callable[[Slices, int], tuple[Any, list[str]]]] = {
@@ -50,6 +109,8 @@ _CONTENDERS: dict[str, Callable[[Slices, int], tuple[Any, list[str]]]] = {
     "datasketches frequent items, 1,024": lambda slices, top: _frequent_items(slices, top, 10),
     "datasketches frequent items, 8,192": lambda slices, top: _frequent_items(slices, top, 13),
     "heavykeeper, 7 x 2,719": _heavy_keeper,
+    "crick, 1,000": _crick,
+    "hazy, 1,000": _hazy,
 }
 
 

@@ -1,6 +1,5 @@
 """What telemetry and a window's upkeep cost: calls that hold the lock for more than one key."""
 
-import functools
 import statistics
 
 from concurrent_cms import CountMinSketch
@@ -23,25 +22,6 @@ def _rotating(hot_count: int) -> Job:
     for _ in range(101):
         next_slice()
     return Job(next_slice, 1)
-
-
-def _long_window(slices: int) -> CountMinSketch:
-    clock, keys = Clock(), zipf(300_000)
-    sketch = CountMinSketch(counter_bits="auto", top=100, window=slices, slices=slices, clock=clock)
-    for number in range(slices + 1):
-        clock.now += 1
-        sketch.add_many(keys[number % 100 * 3000 :][:3000])
-    return sketch
-
-
-def long_windows() -> None:
-    rows = []
-    for slices in 10, 60, 100, 600:
-        sketch = _long_window(slices)
-        held = Job(functools.partial(sketch._cms_engine.summarize, 100), 1)
-        times = race({"top": Job(sketch.top, 1), "held": held, "copy": Job(sketch.copy, 1)}, 11)
-        rows.append((f"{slices} slices", *(statistics.median(t) / 1e6 for t in times.values())))
-    table(['`"auto"` with `top=100`, ms', "`top()`", "Of that, in the engine", "`copy()`"], rows)
 
 
 def upkeep() -> None:

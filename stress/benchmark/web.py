@@ -12,7 +12,7 @@ from concurrent_cms import RateLimiter
 from concurrent_cms.integrations.wsgi import CountingMiddleware, RateLimitMiddleware
 
 from ..streams import zipf
-from .contenders import READMES, in_use
+from .contenders import RECOMMENDED, in_use
 from .timing import Job, race, ratio, table
 
 _NEVER_REACHED = 10**9
@@ -51,7 +51,7 @@ def middleware() -> None:
     times = race(
         {
             "Flask alone": requests(app),
-            "`CountingMiddleware`": requests(CountingMiddleware(app, in_use(**READMES))),
+            "`CountingMiddleware`": requests(CountingMiddleware(app, in_use(**RECOMMENDED))),
             "`RateLimitMiddleware`, with headers": requests(
                 RateLimitMiddleware(app, RateLimiter(_NEVER_REACHED))
             ),
