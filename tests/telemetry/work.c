@@ -21,9 +21,9 @@ static uint64_t estimate(const cms_rows *rows, const void *table, const cms_loca
 }
 
 static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables, size_t count,
-                              const cms_location *key) {
+                              const cms_location *key, bool none_is_zero) {
     tables_read += count;
-    return real.estimate_each(rows, tables, count, key);
+    return real.estimate_each(rows, tables, count, key, none_is_zero);
 }
 
 static uint64_t add(const cms_rows *rows, void *table, const cms_location *key, uint64_t count) {

@@ -203,11 +203,13 @@ AVX2 CMS_INLINE Four counters_at(__m256i words, __m256i places) {
 
 /* A lane for each of four tables. */
 AVX2 static uint64_t sum_by_avx2(const cms_rows *rows, const uint8_t *const *tables, size_t count,
-                                 const cms_location *key) {
+                                 const cms_location *key, bool none_is_zero) {
 #define TABLE(lane) (const long long *)tables[cms_min(first + lane, count - 1)]
 #define WORD(lane) lanes[lane][offsets[r]]
     long long offsets[CMS_MAX_DEPTH], places[CMS_MAX_DEPTH];
     uint64_t sum = 0, mixed = cms_mix(key->digest);
+    /* In a few tables that stay cached, the branch would cost more than the misses it saves. */
+    const bool may_stop = none_is_zero || count > 16;
     for (size_t r = 0; r < rows->depth; r++) {
         offsets[r] = (long long)(r * (rows->row_size / sizeof sum) + key->columns[r]);
         places[r] = (long long)next_place(&mixed);
@@ -218,8 +220,8 @@ AVX2 static uint64_t sum_by_avx2(const cms_rows *rows, const uint8_t *const *tab
         for (size_t r = 0; r < rows->depth; r++) {
             Four four = counters_at((__m256i){FOUR(WORD)}, _mm256_set1_epi64x(places[r]));
             least = LESSER(least, four.counters);
-            if (count > 16 && _mm256_testz_si256(least, _mm256_set1_epi64x(FULL)))
-                break; /* in fewer tables, the branch would cost more than the misses it saves */
+            if (may_stop && _mm256_testz_si256(least, _mm256_set1_epi64x(FULL - none_is_zero)))
+                break; /* no estimate can fall further */
         }
         for (size_t lane = 0; lane < cms_min(4, count - first); lane++)
             sum += (uint64_t)(least[lane] ^ NORMAL);
@@ -275,10 +277,10 @@ AVX2 static size_t increment_by_avx2(const cms_rows *rows, void *table, const cm
 #endif
 
 static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables, size_t count,
-                              const cms_location *key) {
+                              const cms_location *key, bool none_is_zero) {
 #ifdef __x86_64__
     if (count > 1 && __builtin_cpu_supports("avx2"))
-        return sum_by_avx2(rows, tables, count, key);
+        return sum_by_avx2(rows, tables, count, key, none_is_zero);
 #endif
     uint64_t sum = 0;
     for (size_t i = 0; i < count; i++)

@@ -46,9 +46,10 @@ typedef struct {
     uint64_t (*estimate)(const cms_rows *, const void *table, const cms_location *);
 
     /* A layout has one of these two for a window. Either its tables can be summed, and the estimate
-     * is that in the sum of two; or it is the sum of the estimates in each table. */
+     * is that in the sum of two; or it is the sum of the estimates in each table. `none_is_zero`
+     * promises that of each table, so that a counter of 1 settles it. */
     uint64_t (*estimate_each)(const cms_rows *, const uint8_t *const *tables, size_t count,
-                              const cms_location *);
+                              const cms_location *, bool none_is_zero);
     uint64_t (*estimate_sum)(const cms_rows *, const void *table, const void *other,
                              const cms_location *);
 

@@ -4,6 +4,7 @@
 
 enum {
     KEYS_AHEAD = 8,              /* as many as are added during one miss to memory */
+    OFFERS_AHEAD = 2,            /* likewise, of keys that need the closed slices */
     THRESHOLDS = 64,             /* at a time: a prune wastes those that are left */
     SMALL_TABLE = 256 << 10,     /* stays in the second cache, and gains nothing from prefetching */
     LARGEST_OWN_TABLE = 4 << 20, /* merging more would hold the lock for milliseconds */
@@ -116,17 +117,16 @@ static void add_in_order(const cms_run *run, const cms_block *block, uint8_t *ta
     const cms_rows *rows = &block->rows;
     const bool has_loop = !counts && run->path->has_avx2 && rows->ops.increment_until;
     const bool is_large = rows->table_size > SMALL_TABLE;
+    uint64_t thresholds[THRESHOLDS];
+    memset(thresholds, 0xff, sizeof thresholds); /* without top keys, none needs an offer */
     for (size_t i = 0; i < run->length;) {
         const size_t first = i,
                      end = cms_min(i + (has_loop && is_large ? KEYS_AHEAD / 2 : THRESHOLDS),
                                    run->length);
-        uint64_t thresholds[THRESHOLDS];
         for (size_t key = first; has_loop && is_large && key < end; key++)
             prefetch_ahead(run, rows, table, key);
         if (block->keep)
             cms_top_thresholds(block, run->digests, run->cells, first, end, thresholds);
-        else
-            memset(thresholds, 0xff, sizeof thresholds);
         for (bool has_pruned = false; i < end && !has_pruned; i++) {
             if (has_loop && thresholds[i - first])
                 i = rows->ops.increment_until(rows, table, run->cells, thresholds + (i - first), i,
@@ -135,6 +135,8 @@ static void add_in_order(const cms_run *run, const cms_block *block, uint8_t *ta
                 prefetch_ahead(run, rows, table, i);
             if (i == end)
                 break;
+            if (!thresholds[i - first] && i + OFFERS_AHEAD < run->length) /* as in a flood */
+                cms_closed_prefetch(block, run->cells, i + OFFERS_AHEAD);
             uint64_t count = counts ? counts[i] : 1;
             has_pruned = count && add_key(run, block, table, i, count, thresholds[i - first]);
         }

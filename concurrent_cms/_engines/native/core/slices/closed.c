@@ -120,8 +120,9 @@ const uint32_t *cms_closed_bounds(const cms_block *block) {
 
 void cms_closed_prefetch(const cms_block *block, const cms_cells *cells, size_t i) {
     const cms_synopsis *it = block->synopsis;
-    for (size_t row = 0; it->groups && row < cms_min(block->rows.depth, 2); row++) {
+    for (size_t row = 0; it && it->groups && row < block->rows.depth; row++) {
         size_t cell = row * it->row_cells + cms_cell_of(cells + row, i);
+        __builtin_prefetch(it->gathered + cell);
         __builtin_prefetch(it->bitmaps + cell * it->groups);
         __builtin_prefetch(it->bitmaps + (cell + 1) * it->groups - 1);
     }
@@ -164,7 +165,8 @@ CMS_OUT_OF_LINE uint64_t work_out(const cms_block *block, const cms_location *lo
         tables[count] = cms_table_of(slice);
         count += slice->used != 0;
     }
-    return count ? block->rows.ops.estimate_each(&block->rows, tables, count, location) : 0;
+    /* With no lag, the synopsis has vouched for every table. */
+    return count ? block->rows.ops.estimate_each(&block->rows, tables, count, location, !lag) : 0;
 }
 
 static Entry *entry_for(const cms_block *block, uint64_t digest) {

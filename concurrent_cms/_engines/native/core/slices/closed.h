@@ -54,7 +54,7 @@ const uint32_t *cms_closed_bounds(const cms_block *block);
 /* The weights of one slice's candidates, or NULL if the synopsis lacks that slice. */
 const cms_weight *cms_closed_weights(const cms_block *block, size_t age);
 
-/* For a key of a run, whose estimate will soon be needed. The synopsis is up to date. */
+/* For a key of a run, whose estimate will soon be needed. */
 void cms_closed_prefetch(const cms_block *block, const cms_cells *cells, size_t i);
 
 /* For a window with no sum. */

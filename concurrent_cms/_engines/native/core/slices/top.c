@@ -265,8 +265,6 @@ void cms_top_thresholds(const cms_block *block, const uint64_t *digests, const c
         uint64_t number = index[digests[i] & mask] - 1, is_used = -(uint64_t)(number < count);
         uint64_t digest = ((cms_candidate *)(candidates + (number & is_used) * size))->digest;
         *thresholds = cms_min(room, head.floor) | (is_used & -(uint64_t)(digest == digests[i]));
-        if (bounds && !*thresholds)
-            cms_closed_prefetch(block, cells, i);
     }
 }
 
