@@ -175,6 +175,14 @@ MUTATIONS = {
         [("slices/block.h", "- mark.generation == moved", "|| true")],
         [("telemetry/test_top_keys_in_bulk.py", "upheavals")],
     ),
+    "the clearing of a stale synopsis": Mutation(
+        [("slices/closed.c", "cms_zero((uint8_t *)it->sums, it->size);", "{}")],
+        [("telemetry/test_top_keys_in_bulk.py", "upheavals or built_anew")],
+    ),
+    "whole reads of slices that the synopsis lacks": Mutation(
+        [("slices/closed.c", "location, !lag)", "location, true)")],
+        [("telemetry/test_top_keys_in_bulk.py", "upheavals or built_anew")],
+    ),
     "the synopsis": Mutation(
         [("core/sketch.c", "block->synopsis = &sketch->synopsis;", ";")],
         [("telemetry/test_work.py", "")],

@@ -11,6 +11,7 @@ from typing import Any
 
 from .. import builds
 from ..streams import zipf
+from ..support import Clock
 from .batches import batch, integers
 from .contenders import NOT_CONSERVATIVE, RECOMMENDED, in_use
 from .threads import together
@@ -42,6 +43,18 @@ def _kinds_of_key() -> dict[str, list[Any]]:
     }
 
 
+def _merging(make: Any, slices: int, keys: list[str]) -> Job:
+    """A merge into a closed slice leaves every cache of the window stale."""
+    clock = Clock()
+    options = {**RECOMMENDED, "window": slices, "slices": slices, "clock": clock}
+    sketch, past = make(**options), make(**options)
+    for start in range(slices):
+        past.reset(), past.add("merged"), sketch.add_many(keys[start::100])
+        clock.now += 1
+    adds = looping(sketch, _ADD, keys[:100])
+    return Job(lambda: (sketch.merge(past), adds.run()), 1)
+
+
 def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     library = importlib.import_module(package)
     make, keys, numbers = library.CountMinSketch, _kinds_of_key()["addresses"], integers(1_000_000)
@@ -66,6 +79,8 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
         yield f"count_many, {options}", batch(in_use(make, **options).count_many, keys)
     for call in "increment(key, 7)", "add(key, 7)":
         yield f"{call}, recommended", looping(in_use(make, **RECOMMENDED), f"sketch.{call}", keys)
+    for slices in 10, 100:
+        yield f"merge, then 100 adds, {slices} slices", _merging(make, slices, keys)
     for name, limit in ("mostly refused", 100), ("allowed", 10**9):
         yield f"hit, {name}", looping(library.RateLimiter(limit), "sketch.hit(key)", keys)
     limiter = library.RateLimiter(100, shared=folder / f"{package}-limiter")

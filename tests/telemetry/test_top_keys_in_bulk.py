@@ -95,3 +95,19 @@ def test_a_long_window_through_rotations_and_upheavals(kind, seed, slices, tmp_p
         if chance.random() < 0.1:
             assert sketch.top() == model.top()
     assert sketch.to_bytes() == model.to_bytes()
+
+
+@pytest.mark.parametrize("upheaval", ["halve", "reset", "merge"])
+def test_a_synopsis_that_is_built_anew_gives_each_new_key_its_estimate(upheaval, clock):
+    """The slices are so full that many a key which they never had has no zero in them."""
+    options = {"epsilon": 0.1, "delta": 0.05, "top": 2, "window": 40, "slices": 40, **AUTO}
+    sketch, model = (Sketch(clock=clock, **options) for Sketch in (CountMinSketch, LockedSketch))
+    for start in range(0, 9000, 200):
+        clock.now += 1
+        for one in sketch, model:
+            one.add_many(range(start, start + 200))
+    for one in sketch, model:
+        upheavals(clock, 40, options)[upheaval](one)
+    for key in range(10_000, 10_600):
+        clock.now += key % 20 == 0
+        assert sketch.add(key) == model.add(key)

@@ -1,8 +1,7 @@
 /* Counts the work that the core does, which a clock could not show reliably.
  *
- * It fills each slice of a window with top keys, and prints three numbers: the tables read for each
- * new key of a flood, those read by one listing, and the share of one more slice's usual keys that
- * are added one by one and not by the vector loop. */
+ * It fills each slice of a window with top keys, and prints the fields of `Work` in test_work.py.
+ */
 #include "../../concurrent_cms/_engines/native/core/batches/batch.h"
 #include "../../concurrent_cms/_engines/native/core/slices/window.h"
 
@@ -10,6 +9,7 @@
 #include <stdlib.h>
 
 enum { WIDTH = 500, DEPTH = 7, KEEP = 20, USUAL = 100000, FLOOD = 2000 };
+enum { MERGES = 100, KEYS_BETWEEN_MERGES = 20 };
 
 static cms_sketch sketch;
 static cms_counter_ops real;
@@ -39,6 +39,12 @@ static void add_keys(size_t length, bool are_new) {
     cms_add_batch(&batch, (cms_integers){0}, (cms_waiter){0});
 }
 
+static double tables_for_a_new_key(void) {
+    tables_read = 0;
+    add_keys(FLOOD, true);
+    return (double)tables_read / FLOOD;
+}
+
 int main(int count, char **arguments) {
     cms_block *block = &sketch.block;
     uint32_t slices = count == 4 ? (uint32_t)atoi(arguments[1]) : 0;
@@ -57,9 +63,7 @@ int main(int count, char **arguments) {
         add_keys((size_t)atoi(arguments[2]), strcmp(arguments[3], "new") == 0);
     }
 
-    tables_read = 0;
-    add_keys(FLOOD, true);
-    printf("%f ", (double)tables_read / FLOOD);
+    printf("%f ", tables_for_a_new_key());
 
     uint64_t estimates[KEEP];
     tables_read = 0;
@@ -69,5 +73,15 @@ int main(int count, char **arguments) {
     cms_window_follow(block, cms_tick_at(3 * slices));
     added_one_by_one = 0;
     add_keys(USUAL, false);
-    printf("%f\n", (double)added_one_by_one / USUAL);
+    printf("%f ", (double)added_one_by_one / USUAL);
+
+    uint64_t slices_taken = 0;
+    for (size_t merge = 0; merge < MERGES; merge++) {
+        cms_closed_invalidate(block);
+        sketch.synopsis.slices_taken = 0;
+        add_keys(KEYS_BETWEEN_MERGES, true);
+        slices_taken += sketch.synopsis.slices_taken;
+    }
+    add_keys(FLOOD, true);
+    printf("%llu %f\n", (unsigned long long)slices_taken, tables_for_a_new_key());
 }

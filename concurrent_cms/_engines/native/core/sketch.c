@@ -1,7 +1,5 @@
 #include "sketch.h"
 
-#include <stdlib.h>
-
 /* Long enough to outlast one run of a batch. Sleeping costs far more, because the caller must give
  * up the GIL and may wait milliseconds to get it back. */
 enum { SPIN_ATTEMPTS = 100, MOST_PAUSES = 16 };
@@ -32,10 +30,8 @@ static void after_fork_in_child(void) {
         CMS_COUNT_HELD(CMS_READ, -!sketch->shared);
         cms_rwlock_init(&sketch->lock);
         cms_buffers_free(&sketch->buffers);
-        if (sketch->shared) {
-            free(sketch->synopsis.sums);
-            sketch->synopsis = (cms_synopsis){0};
-        }
+        if (sketch->shared)
+            cms_synopsis_free(&sketch->synopsis);
     }
     pthread_mutex_unlock(&list_mutex);
 }
@@ -77,7 +73,7 @@ void cms_sketch_destroy(cms_sketch *sketch) {
     pthread_mutex_unlock(&list_mutex);
     cms_rwlock_destroy(&sketch->lock);
     cms_buffers_free(&sketch->buffers);
-    free(sketch->synopsis.sums);
+    cms_synopsis_free(&sketch->synopsis);
     if (sketch->side_file && !sketch->closed)
         cms_side_file_close(sketch->side_file);
 }

@@ -121,7 +121,7 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
     size_t ring = block->ring_length, oldest = cms_newest_position(block) + 1, vacancies = 0;
     if (cms_rotations_since(block, table_of(block)->mark)) {
         drop_expired(block);
-        table_of(block)->mark = (cms_mark){cms_control_of(block)->generation, (uint32_t)oldest - 1};
+        table_of(block)->mark = cms_mark_now(block);
     }
     cms_spending(block, location, history);
     for (size_t number = ring; number-- > 0; most -= amounts[number]) {

@@ -118,6 +118,10 @@ CMS_INLINE size_t cms_ring_distance(const cms_block *block, size_t from, size_t 
     return to - from + (to < from ? block->ring_length : 0);
 }
 
+CMS_INLINE cms_mark cms_mark_now(const cms_block *block) {
+    return (cms_mark){cms_control_of(block)->generation, (uint32_t)cms_newest_position(block)};
+}
+
 /* A rotation moves the position and raises the generation by one each; any other change to a
  * closed slice raises the generation alone, and then this gives the ring's whole length. */
 CMS_INLINE size_t cms_rotations_since(const cms_block *block, cms_mark mark) {

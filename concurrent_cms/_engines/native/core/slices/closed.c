@@ -7,6 +7,7 @@
 
 enum {
     GROUP = 16,               /* slices to a bitmap's word: 1,000 slices then fill 128 bytes */
+    CELLS_PER_READ = 64,      /* that are taken in while a key's estimate in one table is read */
     MISSES_PER_EVICTION = 64, /* so seldom that readers still gain from each core */
     MOST_CLOSED = 10,         /* a strict limiter's closed slices; a History is then 32 bytes */
 };
@@ -25,7 +26,26 @@ CMS_ASSERT_FIELD(Entry, estimate, 12, 4);
 /* How many of the newest closed slices the synopsis lacks; or if it is of no use, more than all. */
 CMS_INLINE size_t lag_of(const cms_block *block) {
     const cms_synopsis *it = block->synopsis;
-    return it && it->sums ? cms_rotations_since(block, it->mark) : block->ring_length;
+    return it && it->sums && !it->reads_to_wait ? cms_rotations_since(block, it->mark)
+                                                : block->ring_length;
+}
+
+static size_t rows_taken(const cms_block *block) {
+    return cms_is_long(block) ? block->rows.depth : 1;
+}
+
+/* A sketch may be merged into again, or dropped, before a new synopsis has repaid its building. So,
+ * as in the ski-rental problem, that waits until doing without has cost as much. */
+static bool is_time_to_build(cms_synopsis *it, const cms_block *block) {
+    if (!it->reads_to_wait || cms_rotations_since(block, it->mark) == block->ring_length) {
+        uint64_t cells = 0;
+        for (size_t age = 1; age < block->ring_length; age++)
+            if (cms_slice_aged(block, age)->used)
+                cells += (uint64_t)rows_taken(block) * block->rows.width * CMS_MOST_PLACES;
+        it->reads_to_wait = 1 + cells / CELLS_PER_READ;
+        it->mark = cms_mark_now(block);
+    }
+    return --it->reads_to_wait == 0;
 }
 
 static bool allocate(cms_synopsis *it, const cms_block *block) {
@@ -58,7 +78,7 @@ const cms_weight *cms_closed_weights(const cms_block *block, size_t age) {
 
 static void take_in(cms_synopsis *it, const cms_block *block, const cms_slice *slice) {
     const uint64_t number = it->slices_taken++;
-    const size_t cells = it->row_cells, rows = it->groups ? block->rows.depth : 1;
+    const size_t cells = it->row_cells, rows = rows_taken(block);
     uint32_t *sums = it->sums, counters[CMS_MOST_PLACES];
     if (number % block->ring_length == 0) {
         uint8_t *first = (uint8_t *)sums, *second = (uint8_t *)(sums + cells);
@@ -96,6 +116,8 @@ void cms_closed_catch_up(const cms_block *block) {
     cms_synopsis *it = block->synopsis;
     size_t lag = it ? lag_of(block) : 0;
     if (lag == block->ring_length) {
+        if (!is_time_to_build(it, block))
+            return;
         if (it->sums)
             cms_zero((uint8_t *)it->sums, it->size);
         else if (!allocate(it, block))
@@ -114,13 +136,21 @@ void cms_closed_catch_up(const cms_block *block) {
     }
 }
 
+void cms_synopsis_free(cms_synopsis *it) {
+    free(it->sums);
+    it->sums = NULL;
+    it->size = 0;
+}
+
 const uint32_t *cms_closed_bounds(const cms_block *block) {
     return lag_of(block) == 0 ? block->synopsis->sums : NULL;
 }
 
 void cms_closed_prefetch(const cms_block *block, const cms_cells *cells, size_t i) {
     const cms_synopsis *it = block->synopsis;
-    for (size_t row = 0; it && it->groups && row < block->rows.depth; row++) {
+    if (!cms_is_long(block) || lag_of(block))
+        return;
+    for (size_t row = 0; row < block->rows.depth; row++) {
         size_t cell = row * it->row_cells + cms_cell_of(cells + row, i);
         __builtin_prefetch(it->gathered + cell);
         __builtin_prefetch(it->bitmaps + cell * it->groups);
@@ -156,7 +186,8 @@ CMS_OUT_OF_LINE size_t look_up(const cms_block *block, const cms_location *locat
     return count;
 }
 
-CMS_OUT_OF_LINE uint64_t work_out(const cms_block *block, const cms_location *location) {
+CMS_OUT_OF_LINE uint64_t work_out(const cms_block *block, const cms_location *location,
+                                  bool writing) {
     const uint8_t *tables[CMS_MAX_SLICES];
     size_t closed = block->ring_length - 1, lag = cms_is_long(block) ? lag_of(block) : closed;
     size_t count = lag < closed ? look_up(block, location, lag, tables) : 0;
@@ -165,6 +196,9 @@ CMS_OUT_OF_LINE uint64_t work_out(const cms_block *block, const cms_location *lo
         tables[count] = cms_table_of(slice);
         count += slice->used != 0;
     }
+    cms_synopsis *it = block->synopsis;
+    if (writing && it && it->reads_to_wait) /* the next add ends the wait */
+        it->reads_to_wait -= cms_min(count, it->reads_to_wait - 1);
     /* With no lag, the synopsis has vouched for every table. */
     return count ? block->rows.ops.estimate_each(&block->rows, tables, count, location, !lag) : 0;
 }
@@ -184,12 +218,12 @@ bool cms_closed_wants(const cms_block *block, uint64_t digest) {
 uint64_t cms_closed_estimate(const cms_block *block, const cms_location *location, bool writing) {
     CMS_ASSERT_HELD(block->lock, writing ? CMS_WRITE : CMS_READ);
     if (!block->caches_estimates)
-        return work_out(block, location);
+        return work_out(block, location, writing);
     uint32_t generation = cms_control_of(block)->generation;
     Entry *entry = entry_for(block, location->digest);
     if (entry->digest == location->digest && entry->generation == generation)
         return entry->estimate;
-    uint64_t estimate = work_out(block, location);
+    uint64_t estimate = work_out(block, location, writing);
     if (writing && estimate <= UINT32_MAX)
         *entry = (Entry){location->digest, generation, (uint32_t)estimate};
     return estimate;

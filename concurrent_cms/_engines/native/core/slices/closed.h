@@ -36,14 +36,17 @@ CMS_INLINE bool cms_is_long(const cms_block *block) { return block->ring_length 
  * key is in no slice that one of its cells lacks. The bits are a ring too, in the order taken. The
  * newest group of them is gathered apart, since it is slow to reach every bitmap. */
 typedef struct cms_synopsis {
-    uint32_t *_Atomic sums; /* NULL until the first add. The other arrays follow */
+    uint32_t *_Atomic sums; /* NULL until it is first built. The other arrays follow */
     cms_weight *weights;    /* of each position's candidates */
     uint16_t *gathered, *bitmaps;
     size_t row_cells, groups;
     atomic_size_t size;
     cms_mark mark;
     volatile uint64_t slices_taken;
+    uint64_t reads_to_wait; /* of tables, from the mark until it is built anew; or 0 */
 } cms_synopsis;
+
+void cms_synopsis_free(cms_synopsis *synopsis);
 
 /* For a writer, before it adds. Takes at most one more used slice into the synopsis. */
 void cms_closed_catch_up(const cms_block *block);
