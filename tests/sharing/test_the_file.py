@@ -4,6 +4,7 @@ import pathlib
 import random
 import resource
 import signal
+import sys
 
 import pytest
 
@@ -42,6 +43,14 @@ def test_closing_unmaps_the_file(path):
     for call in lambda: sketch.add("a"), lambda: sketch["a"], sketch.copy, sketch.reset:
         with pytest.raises(SketchError, match="closed"):
             call()
+
+
+def test_closing_frees_what_the_process_knew_of_a_long_window(path):
+    with CountMinSketch(counter_bits="auto", window=60, slices=100, shared=path) as sketch:
+        before = sys.getsizeof(sketch)
+        sketch.add("key")
+        assert sys.getsizeof(sketch) > before + 2**20
+    assert sys.getsizeof(sketch) == before
 
 
 @pytest.mark.parametrize("option", [{"seed": 1}, {"top": 1}, {"window": 1}, {"counter_bits": 8}])

@@ -82,6 +82,8 @@ bool cms_close(cms_sketch *sketch) {
     cms_rwlock_wait(&sketch->lock, CMS_WRITE);
     bool closing = sketch->shared && !sketch->closed;
     sketch->closed = sketch->shared;
+    if (closing)
+        cms_synopsis_free(&sketch->synopsis);
     cms_rwlock_release(&sketch->lock, CMS_WRITE);
     if (closing && sketch->side_file)
         cms_side_file_close(sketch->side_file);
