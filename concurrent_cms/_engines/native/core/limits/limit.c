@@ -47,10 +47,9 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
     uint64_t closed = cms_sum_of(history, block->ring_length - 1);
     cms_forgiven_subtract(block, location->digest, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
-    Usage usage = {history,  block->ring_length, 0,     hit.position - newest,
+    uint64_t newer = cms_sum_of(history + 1, block->ring_length - 1);
+    Usage usage = {history,  block->ring_length, newer, hit.position - newest,
                    hit.lead, hit.position,       block, hit.strict};
-    for (size_t slice = 1; slice < usage.length; slice++)
-        usage.newer = cms_saturating_sum(usage.newer, history[slice]);
 
     cms_decision decision = {.allowed = hit.cost <= hit.limit &&
                                         spent(&usage, hit.cost) <= hit.limit - hit.cost};
