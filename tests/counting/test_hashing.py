@@ -1,4 +1,6 @@
+import ctypes
 import itertools
+import mmap
 import os
 import sys
 from array import array
@@ -102,3 +104,18 @@ def test_each_vector_path_matches_single_adds(name, width, bits, monkeypatch):
             looped.add(key)
         assert list(batched.count_many(keys)) == [looped[key] for key in keys]
     assert batched == looped
+
+
+@pytest.mark.parametrize("spare_bytes", [0, 3], ids=["aligned", "unaligned"])
+@pytest.mark.parametrize("name", VECTOR_PATHS)
+def test_no_path_reads_past_the_end_of_an_array(name, spare_bytes, monkeypatch):
+    monkeypatch.setattr(NativeEngine, "vector_rank", VECTOR_PATHS.index(name))
+    memory, readable = mmap.mmap(-1, 5 * mmap.PAGESIZE), 4 * mmap.PAGESIZE
+    last_page = ctypes.byref(ctypes.c_char.from_buffer(memory, readable))
+    assert ctypes.CDLL(None).mprotect(last_page, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    for length in 1, 8, 13, 1200, 1203:
+        keys = memoryview(memory)[readable - spare_bytes - 8 * length :][: 8 * length].cast("q")
+        keys[:] = array("q", range(-5, length - 5))
+        batched, listed = CountMinSketch(), CountMinSketch()
+        batched.add_many(keys), listed.add_many(keys.tolist())
+        assert batched == listed

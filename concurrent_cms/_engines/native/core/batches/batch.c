@@ -72,8 +72,14 @@ static void load_run(cms_run *run, const cms_batch *batch, size_t start, cms_int
         for (size_t i = 0; i < run->length; i++)
             run->own_words[i] = cms_words_of_integer(run->digests[i], keys.is_signed);
     } else {
-        widen(keys, start, run->length, run->digests);
-        run->path->hash_integers(sketch->hasher.seed, keys.is_signed, run->digests, run->length);
+        /* Hashing them where they lie overlaps their misses, but reads only whole groups. */
+        const void *words = keys.data + start * keys.item_size;
+        if (keys.item_size != sizeof(uint64_t) || run->length % CMS_VECTOR_GROUP) {
+            widen(keys, start, run->length, run->mixed);
+            words = run->mixed;
+        }
+        run->path->hash_integers(sketch->hasher.seed, keys.is_signed, words, run->length,
+                                 run->digests);
         run->words = NULL;
     }
     cms_run_locate(run, &sketch->block);

@@ -86,22 +86,22 @@ AVX2 static void hash_words(const uint64_t seed[2], const cms_key_words *keys, s
     }
 }
 
-AVX2 static void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,
-                               size_t count) {
+AVX2 static void hash_integers(const uint64_t seed[2], bool is_signed, const uint8_t *words,
+                               size_t count, uint64_t *digests) {
     Sip blank;
     start(&blank, seed);
     for (size_t i = 0; i < count; i += CMS_VECTOR_GROUP) {
         Sip s[HALVES] = {blank, blank};
-        Words last[HALVES], digests[HALVES];
+        Words last[HALVES], hashed[HALVES];
         FOR_HALVES (h) {
-            Words word = load(words + i + 4 * h), negative = word >> 63 & splat(is_signed);
+            Words word = load(words + 8 * (i + 4 * h)), negative = word >> 63 & splat(is_signed);
             Words magnitude = (word ^ -negative) + negative;
             absorb(&s[h], magnitude << 8 | (negative + splat(CMS_TAG_NATURAL)));
             last[h] = magnitude >> 56 | (uint64_t)CMS_INTEGER_SIZE << 56;
         }
-        finish(s, last, digests);
+        finish(s, last, hashed);
         FOR_HALVES (h)
-            _mm256_storeu_si256((void *)(words + i + 4 * h), (__m256i)digests[h]);
+            _mm256_storeu_si256((void *)(digests + i + 4 * h), (__m256i)hashed[h]);
     }
 }
 

@@ -16,12 +16,12 @@ CMS_INLINE void hash_words(const uint64_t seed[2], const cms_key_words *restrict
     }
 }
 
-CMS_INLINE void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *restrict words,
-                              size_t count) {
+CMS_INLINE void hash_integers(const uint64_t seed[2], bool is_signed, const uint8_t *words,
+                              size_t count, uint64_t *restrict digests) {
     const cms_sip start = cms_sip_start(seed);
     for (size_t i = 0; i < count; i++) {
-        cms_key_words key = cms_words_of_integer(words[i], is_signed);
-        words[i] = cms_sip_finish(cms_sip_absorb(start, key.first), key.last);
+        cms_key_words key = cms_words_of_integer(cms_load(words + 8 * i, 8), is_signed);
+        digests[i] = cms_sip_finish(cms_sip_absorb(start, key.first), key.last);
     }
 }
 
@@ -30,9 +30,9 @@ CMS_INLINE void hash_integers(const uint64_t seed[2], bool is_signed, uint64_t *
                                     size_t count, uint64_t *digests) {                             \
         hash_words(seed, keys, count, digests);                                                    \
     }                                                                                              \
-    target static void path##_integers(const uint64_t seed[2], bool is_signed, uint64_t *words,    \
-                                       size_t count) {                                             \
-        hash_integers(seed, is_signed, words, count);                                              \
+    target static void path##_integers(const uint64_t seed[2], bool is_signed,                     \
+                                       const uint8_t *words, size_t count, uint64_t *digests) {    \
+        hash_integers(seed, is_signed, words, count, digests);                                     \
     }                                                                                              \
     target void cms_##path##_mix(const uint64_t *digests, size_t count,                            \
                                  uint64_t *restrict mixed) {                                       \

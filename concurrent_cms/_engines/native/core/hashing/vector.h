@@ -35,8 +35,9 @@ typedef struct {
     bool has_avx2;
     void (*hash_words)(const uint64_t seed[2], const cms_key_words *keys, size_t count,
                        uint64_t *digests);
-    /* Replaces each 64-bit integer with its digest. */
-    void (*hash_integers)(const uint64_t seed[2], bool is_signed, uint64_t *words, size_t count);
+    /* They have 64 bits, and may be unaligned. */
+    void (*hash_integers)(const uint64_t seed[2], bool is_signed, const uint8_t *words,
+                          size_t count, uint64_t *digests);
     void (*mix)(const uint64_t *digests, size_t count, uint64_t *mixed);
     void (*columns)(const uint64_t *digests, size_t count, uint64_t multiplier, uint32_t width,
                     uint32_t *columns);
