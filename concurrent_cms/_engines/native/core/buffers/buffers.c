@@ -34,7 +34,7 @@ static cms_buffer *buffer_at(cms_buffers *buffers, size_t number) {
     if (buffer || !(made = cms_allocate(size)))
         return buffer;
     *made = (cms_buffer){.bit = UINT64_C(1) << number};
-    cms_run_init(cms_run_of(made), buffers->hasher, cms_vector_path_at(0),
+    cms_run_init(cms_run_of(made), buffers->hasher, cms_path_for_bursts(),
                  (uint8_t *)made + labels_offset);
     if (!atomic_compare_exchange_strong(&buffers->slots[number].buffer, &buffer, made)) {
         free(made);

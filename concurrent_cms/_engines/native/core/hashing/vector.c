@@ -62,3 +62,13 @@ const cms_vector_path *cms_vector_path_at(size_t rank) {
 #endif
     return rank == 0 ? &scalar : NULL;
 }
+
+/* Before Ice Lake, which brought VBMI2, AVX-512 lowers the core's clock for a while afterwards.
+ * That would cost the interpreter more than the wider vectors save. */
+const cms_vector_path *cms_path_for_bursts(void) {
+#ifdef __x86_64__
+    if (cms_vector_path_at(0) == &avx512 && !__builtin_cpu_supports("avx512vbmi2"))
+        return &cms_avx2_path;
+#endif
+    return cms_vector_path_at(0);
+}

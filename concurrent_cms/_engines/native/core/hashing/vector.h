@@ -49,4 +49,7 @@ void cms_scalar_mix(const uint64_t *digests, size_t count, uint64_t *mixed);
 /* The paths that this processor can run, best first, then NULL. */
 const cms_vector_path *cms_vector_path_at(size_t rank);
 
+/* The best for short runs between stretches of other work. */
+const cms_vector_path *cms_path_for_bursts(void);
+
 #endif
