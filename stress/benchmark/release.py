@@ -79,6 +79,9 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
         yield f"count_many, {options}", batch(in_use(make, **options).count_many, keys)
     for call in "increment(key, 7)", "add(key, 7)":
         yield f"{call}, recommended", looping(in_use(make, **RECOMMENDED), f"sketch.{call}", keys)
+    for name, options in ("plain", {}), ("recommended", RECOMMENDED):
+        both = f"{_INCREMENT}; {_COUNT}"
+        yield f"increment, then count, {name}", looping(in_use(make, **options), both, keys)
     for slices in 10, 100:
         yield f"merge, then 100 adds, {slices} slices", _merging(make, slices, keys)
     for name, limit in ("mostly refused", 100), ("allowed", 10**9):
@@ -103,7 +106,8 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     for bits in 8, 16, 32:
         yield f"add_many, {bits}-bit", batch(used(counter_bits=bits).add_many, numbers)
     yield "add_many, conservative", batch(used(conservative=True).add_many, numbers)
-    yield "add_many, 152 MB", batch(make(1e-6).add_many, numbers)
+    for size, epsilon in ("1.5 MB", 1e-4), ("152 MB", 1e-6):
+        yield f"add_many, {size}", batch(make(epsilon).add_many, numbers)
     for name, options in ("conservative", {"conservative": True}), ("recommended", RECOMMENDED):
         yield f"add_many, 15 MB, {name}", batch(make(1e-5, **options).add_many, numbers[:200_000])
     yield "add_many, 2 threads", together(batch(used().add_many, numbers), 2, 8)

@@ -302,8 +302,8 @@ static void increment_along(uint64_t *row, const cms_cells *cells, size_t keys) 
 }
 
 static void add_along(void *row, const cms_cells *cells, const uint64_t *counts, size_t keys,
-                      uint64_t total) {
-    (void)total;
+                      bool unchecked) {
+    (void)unchecked;
     if (!counts)
         increment_along(row, cells, keys);
     for (size_t i = 0; counts && i < keys; i++)

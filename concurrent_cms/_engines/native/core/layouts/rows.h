@@ -59,9 +59,10 @@ typedef struct {
     uint64_t (*estimate_digest)(const cms_rows *, const void *table, const uint64_t *multipliers,
                                 uint64_t digest);
 
-    /* Many keys, one row. `counts` and `other` may be NULL. `total` is the slice's. */
+    /* Many keys, one row. `counts` and `other` may be NULL. `unchecked` promises that no
+     * counter is near saturating. */
     void (*add_along)(void *row, const cms_cells *, const uint64_t *counts, size_t keys,
-                      uint64_t total);
+                      bool unchecked);
     void (*lower_along)(const void *row, const void *other, const cms_cells *, uint64_t *estimates,
                         size_t keys);
 

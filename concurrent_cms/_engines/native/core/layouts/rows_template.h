@@ -92,14 +92,13 @@ static uint64_t NAME(estimate_digest)(const cms_rows *rows, const void *table,
     return least;
 }
 
-/* No counter is above the total, so far below FULL none needs a check. */
 static void NAME(add_along)(void *row, const cms_cells *cells, const uint64_t *counts, size_t keys,
-                            uint64_t total) {
+                            bool unchecked) {
     COUNTER *counters = row;
     if (counts) {
         for (size_t i = 0; i < keys; i++)
             NAME(raise)(counters + cells->columns[i], NAME(clamp)(counts[i]));
-    } else if (total < FULL / 2 && sizeof(COUNTER) <= sizeof(size_t)) {
+    } else if (unchecked && sizeof(COUNTER) <= sizeof(size_t)) {
 #pragma GCC unroll 8
         for (size_t i = 0; i < keys; i++)
             counters[cells->columns[i]]++;

@@ -7,6 +7,7 @@ enum {
     OFFERS_AHEAD = 2,            /* likewise, of keys that need the closed slices */
     THRESHOLDS = 64,             /* at a time: a prune wastes those that are left */
     SMALL_TABLE = 256 << 10,     /* stays in the second cache, and gains nothing from prefetching */
+    HUGE_TABLE = 32 << 20,       /* outgrows the last cache, and the TLB */
     LARGEST_OWN_TABLE = 4 << 20, /* merging more would hold the lock for milliseconds */
 };
 
@@ -158,12 +159,14 @@ void cms_run_add(const cms_run *run, const cms_block *block, cms_slice *slice) {
     for (size_t i = 0, length = block->registers ? run->length : 0; i < length; i++)
         if (!counts || counts[i])
             cms_note_mixed(registers, run->mixed[i]);
+    /* No counter is above the total. But in a huge table, the checked loop measures faster. */
+    bool unchecked = slice->total < rows->ops.max_count / 2 && rows->table_size <= HUGE_TABLE;
     if (cms_order_matters(block))
         add_in_order(run, block, table, counts);
     else
         for (size_t row = 0; row < rows->depth; row++)
             rows->ops.add_along(table + row * rows->row_size, &run->cells[row], counts, run->length,
-                                slice->total);
+                                unchecked);
 }
 
 /* Estimates in one table, or in its sum with `other`. */
