@@ -124,7 +124,7 @@ MUTATIONS = {
         ],
     ),
     "the reader's second look": Mutation(
-        [("redis/_counts.py", "if self._ledger.earlier() is earlier:", "if True:")],
+        [("redis/_steps.py", "if self._ledger.earlier() is earlier:", "if True:")],
         [
             ("integrations/test_redis_shared.py", "never_disturbs"),
             ("integrations/test_redis.py", "never_disturbs"),

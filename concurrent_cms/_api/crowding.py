@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Sequence
 
 from .._atomic import Once
-from .._engines.protocol import WindowSteps, now
+from .._engines.protocol import ReadSteps, now
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -17,7 +17,7 @@ _PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 16, 8192, 8
 
 
 class _WarningEachPeriod:
-    def __init__(self, steps: WindowSteps) -> None:
+    def __init__(self, steps: ReadSteps) -> None:
         self._steps, self._last = steps, (-math.inf, Once())
 
     def is_due(self) -> bool:
@@ -38,7 +38,7 @@ class CrowdingWatch:
     """It asks about keys that cannot have been seen, which is far quicker than reading tables."""
 
     def __init__(
-        self, steps: WindowSteps, count_many: Callable[[memoryview], Sequence[int]], name: str
+        self, steps: ReadSteps, count_many: Callable[[memoryview], Sequence[int]], name: str
     ) -> None:
         self._count_many, self._name = count_many, name
         self._crowded, self._full = _WarningEachPeriod(steps), _WarningEachPeriod(steps)

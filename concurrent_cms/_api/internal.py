@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._engines.protocol import Engine, WindowSteps
+from .._engines.protocol import Engine, ReadSteps
 from .._engines.protocol import now as now
 from .._model.options import Clock, Options, Path
 from .._model.snapshot import Snapshot, Summary
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .opening import open_sketch, unopened
+from .readable import Readable
 from .sketch import Sketch
 
 if TYPE_CHECKING or HAS_EXTENSION:
@@ -20,7 +21,7 @@ if TYPE_CHECKING or HAS_EXTENSION:
 Steps = Engine
 
 
-def options_of(sketch: Sketch) -> Options:
+def options_of(sketch: Readable) -> Options:
     return sketch._cms_engine.options
 
 
@@ -67,7 +68,7 @@ def move_counter_of(source: CountMinSketch) -> Callable[[], int]:
     return engine.moves  # type: ignore[no-any-return]
 
 
-def summary_of(sketch: Sketch, most_keys: int | None) -> Summary:
+def summary_of(sketch: Readable, most_keys: int | None) -> Summary:
     top = options_of(sketch).top
     return sketch._cms_engine.summary(top if most_keys is None else min(most_keys, top))
 
@@ -76,25 +77,17 @@ def steps_of(sketch: Sketch) -> Steps:
     return sketch._cms_engine
 
 
-class HasWindowSteps:
-    """A base for what is not a `Sketch`, but can serve a rate limit. Its steps add `count_many`."""
-
-    _cms_steps: WindowSteps
-
-
-def window_steps_of(source: object) -> WindowSteps | None:
-    if isinstance(source, Sketch):
-        return source._cms_engine
-    return source._cms_steps if isinstance(source, HasWindowSteps) else None
+def read_steps_of(source: Readable) -> ReadSteps:
+    return source._cms_engine
 
 
 def count_many_of(source: Any) -> Callable[[memoryview], Sequence[int]]:
     if isinstance(source, Sketch):
         return lambda keys: Sketch.count_many(source, keys)
-    return source._cms_steps.count_many  # type: ignore[no-any-return]
+    return source._cms_engine.count_many  # type: ignore[no-any-return]
 
 
-def seconds_until_below(steps: WindowSteps, key: object, limit: int) -> float:
+def seconds_until_below(steps: ReadSteps, key: object, limit: int) -> float:
     """How long until `count` is less than `limit`, which is above 0."""
     tick, outlook = steps.outlook(key)
     rotations = sum(estimate >= limit for estimate in outlook)

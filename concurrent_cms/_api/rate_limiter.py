@@ -22,6 +22,8 @@ from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .crowding import CrowdingWatch
 from .opening import attributes_of, set_attributes
 from .overridable import overridable_property
+from .readable import Readable
+from .sketch import Sketch
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -53,8 +55,7 @@ class _Counts:
     """All of a limiter but its limit."""
 
     def __init__(self, admitted: Any, refused: CountMinSketch, strict: bool, owned: bool) -> None:
-        steps = internal.window_steps_of(admitted)
-        assert steps is not None
+        steps = internal.read_steps_of(admitted)
         self.admitted, self.refused, self.strict, self.owned = admitted, refused, strict, owned
         self.steps, self.options = steps, steps.options
         name = f"the RateLimiter of {steps.options.window:g} s"
@@ -132,13 +133,14 @@ class RateLimiter(_Base):
 
         Its `refused` is this process's own, and it cannot `clear` or `refund`.
         """
-        if (steps := internal.window_steps_of(sketch)) is None:
+        if not isinstance(sketch, Readable):
             raise wrong_type("sketch", "a sketch", sketch)
-        if steps.options.window is None:
+        steps = internal.read_steps_of(sketch)
+        if not (slices := steps.options.slices):
             raise SketchError("a limiter needs a sketch made with window=seconds, not window=None")
-        if as_choice(strict, "strict", bool, (True, False)) and sketch.slices < _STRICT_SLICES:
+        if as_choice(strict, "strict", bool, (True, False)) and slices < _STRICT_SLICES:
             raise SketchError(
-                f"a strict limiter needs {_STRICT_SLICES} slices or more, not {sketch.slices}"
+                f"a strict limiter needs {_STRICT_SLICES} slices or more, not {slices}"
             )
         limit = as_integer(limit, "limit", 0, steps.options.max_count)
         refused = sketch_for_limits(
@@ -248,7 +250,7 @@ class RateLimiter(_Base):
     def reset(self) -> None:
         """Forget every key, the refused ones too, in every process that shares them."""
         counts = self._cms_counts
-        if not hasattr(counts.admitted, "reset"):
+        if not isinstance(counts.admitted, Sketch):
             raise SketchError("a limiter on a RedisSketch cannot reset: its counts are the fleet's")
         counts.admitted.reset()
         counts.refused.reset()

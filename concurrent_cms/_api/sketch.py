@@ -1,4 +1,4 @@
-"""The methods of a sketch, written once over the steps that each engine supplies."""
+"""What both classes of sketch add to `Readable`, written once over the steps of their engines."""
 
 import copy
 import copyreg
@@ -9,9 +9,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
 from typing import Any, Literal, Self, overload
 
-from .._engines.protocol import Engine, now
-from .._model.checks import as_count, as_integer, wrong_type
-from .._model.errors import MissingOptionError, SketchError
+from .._engines.protocol import Engine
+from .._model.checks import as_integer, wrong_type
 from .._model.layouts import CounterBits
 from .._model.memory import own_view
 from .._model.options import Budget, Clock, Dimensions, Options, Path, make_options
@@ -20,10 +19,10 @@ from .._storage import files, saved
 from . import batches
 from .opening import AnySketch, attributes_of, like, open_sketch, set_attributes, unopened
 from .overridable import overridable_property
+from .readable import Readable
 
 
-class Sketch(ABC):
-    # Users subclass sketches, and may well have an `_engine` of their own.
+class Sketch(Readable, ABC):
     _cms_engine: Engine
 
     def __init__(
@@ -127,18 +126,6 @@ class Sketch(ABC):
         """Add only if the estimate would stay within `limit`, as one step. True if it did."""
         return self._cms_engine.try_add(key, limit, count)
 
-    def count(self, key: object) -> int:
-        """Estimate how often a key was added, as `sketch[key]` does. It is never too low."""
-        return self._cms_engine.count(key)
-
-    def __getitem__(self, key: object, /) -> int:
-        return self.count(key)
-
-    def __contains__(self, key: object, /) -> bool:
-        return self.count(key) > 0
-
-    __iter__ = None  # or Python would call __getitem__ with 0, 1, 2... for ever
-
     def add_many(
         self, keys: Iterable[Any] | Mapping[Any, int], counts: Iterable[int] | None = None
     ) -> None:
@@ -164,28 +151,6 @@ class Sketch(ABC):
         estimate, total = self._cms_engine.count_and_total(key)
         low = max(0, estimate - math.floor(self.epsilon * total))
         return low, total if estimate == self.max_count else estimate
-
-    def top(self, n: int | None = None) -> list[tuple[Any, int]]:
-        """The heaviest keys and their estimates, largest first: at most `n`, and at most `top`."""
-        most = self._cms_engine.options.top
-        if not most:
-            raise SketchError("top() needs a sketch made with top=k, not top=0")
-        if n is not None:
-            most = min(most, as_count(n, "n"))
-        return self._cms_engine.summary(most).top()
-
-    def rate(self, key: object) -> float:
-        """Events a second: the key's count over the time that the window now covers."""
-        options = self._cms_engine.options
-        if options.window is None:
-            raise SketchError("rate() needs a sketch made with window=seconds, not window=None")
-        return self.count(key) / (options.window + now(self._cms_engine) % options.slice_seconds)
-
-    def history(self, key: object) -> list[int]:
-        """The key's estimate in each of a window's `slices + 1` slices, oldest first."""
-        if self._cms_engine.options.window is None:
-            raise SketchError("history() needs a sketch made with window=seconds, not window=None")
-        return self._cms_engine.history(key)[1]
 
     # Whole sketches
 
@@ -313,19 +278,9 @@ class Sketch(ABC):
         return super().__sizeof__() + self._cms_engine.reserved_nbytes
 
     @property
-    def total_count(self) -> int:
-        """The exact sum of all the counts added, or with a window, of those still inside it."""
-        return self._cms_engine.total()
-
-    @property
     def is_empty(self) -> bool:
         """Whether `total_count` is 0."""
         return self._cms_engine.total() == 0
-
-    @property
-    def error_bound(self) -> float:
-        """How far too high an estimate can be, but for a `delta` chance."""
-        return self.epsilon * self._cms_engine.total()
 
     @property
     def width(self) -> int:
@@ -353,31 +308,9 @@ class Sketch(ABC):
         return self._cms_engine.options.counter_bits
 
     @property
-    def max_count(self) -> int:
-        """The highest estimate. A counter that reaches it stays there, and does not wrap round."""
-        return self._cms_engine.options.max_count
-
-    @property
-    def window(self) -> float | None:
-        """How many seconds back the counts go, or None if they are kept for good."""
-        return self._cms_engine.options.window
-
-    @property
-    def slices(self) -> int | None:
-        """How many slices make up the window, if there is one."""
-        return self._cms_engine.options.slices or None
-
-    @property
     def top_size(self) -> int:
         """The `top` option: the most keys that `top()` lists."""
         return self._cms_engine.options.top
-
-    @overridable_property
-    def distinct_count(self) -> int:
-        """How many different keys were counted, to about 1.6%. It needs `distinct=True`."""
-        if not self._cms_engine.options.distinct:
-            raise MissingOptionError("distinct_count needs a sketch made with distinct=True")
-        return self._cms_engine.summary(0).distinct_count()
 
     @overridable_property
     def conservative(self) -> bool:

@@ -47,11 +47,15 @@ class Batch(Protocol):
     def count(self, estimates: "array[int]", /) -> None: ...
 
 
-class WindowSteps(Protocol):
-    """What a rate limit needs. A `RedisSketch` supplies these too."""
+class ReadSteps(Protocol):
+    """What questions and rate limits need. A `RedisSketch` supplies these too."""
 
     options: Options
     clock: Clock | None
+
+    def count(self, key: object, /) -> int: ...
+    def total(self) -> int: ...
+    def summary(self, most_keys: int, /) -> Summary: ...
 
     def history(self, key: object, /) -> tuple[int, list[int]]:
         """The newest tick, and the key's estimate in each slice, oldest first."""
@@ -63,7 +67,7 @@ class WindowSteps(Protocol):
         """Judge by the limiter's rule. With `charge`, an allowed hit is counted."""
 
 
-class Engine(WindowSteps, Protocol):
+class Engine(ReadSteps, Protocol):
     path: str | None  # of a shared file
 
     @property
@@ -84,10 +88,7 @@ class Engine(WindowSteps, Protocol):
     def add(self, key: object, count: int = 1, /) -> int: ...
     def increment(self, key: object, count: int = 1, /) -> None: ...
     def try_add(self, key: object, limit: int, count: int = 1, /) -> bool: ...
-    def count(self, key: object, /) -> int: ...
     def count_and_total(self, key: object, /) -> tuple[int, int]: ...
-    def total(self) -> int: ...
-    def summary(self, most_keys: int, /) -> Summary: ...
 
     def start_forgiving(self) -> None:
         """For a limiter's own sketch, before any other thread has it. A repeat does nothing."""
@@ -135,5 +136,5 @@ class Engine(WindowSteps, Protocol):
         """Raise if waiting for another thread that uses the engine could hang this one."""
 
 
-def now(engine: WindowSteps) -> float:
+def now(engine: ReadSteps) -> float:
     return time.time() if engine.clock is None else engine.clock()

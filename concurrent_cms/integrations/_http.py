@@ -10,6 +10,7 @@ from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
 from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of_next_hit
 from .._api.rate_limiter import RateLimiter
+from .._api.readable import Readable
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision, quota_headers, retry_header
 from .._model.errors import SketchError
@@ -102,13 +103,14 @@ class Counting(_Middleware[App, Request]):
         `trusted_proxies` is how many of your own proxies append to X-Forwarded-For.
         """
         self._set_app_and_key(app, key, trusted_proxies, None)
-        if not hasattr(sketch, "try_add"):
+        if not hasattr(sketch, "try_add"):  # a user's own stand-in for a sketch will do
             raise wrong_type("sketch", "a sketch", sketch)
         # A subclass or a stand-in may have its own `add`, and expects it to be called.
         self._count: Callable[[object], None] = (
             sketch.increment if type(sketch) is CountMinSketch else self._add
         )
-        self._sketch, self._steps = sketch, internal.window_steps_of(sketch)
+        self._sketch = sketch
+        self._steps = internal.read_steps_of(sketch) if isinstance(sketch, Readable) else None
         # A counter stops at `max_count`, so a higher limit would never be reached.
         self._limit = None if limit is None else as_integer(limit, "limit", 0, sketch.max_count)
 

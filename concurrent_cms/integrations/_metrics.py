@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 from .._api import internal
 from .._api.rate_limiter import RateLimiter
+from .._api.readable import Readable
 from .._api.sketch import Sketch
 from .._model.checks import as_count, shown, wrong_type
 from .._model.errors import SketchError
@@ -20,7 +21,7 @@ _DISTINCT = {"distinct": "Estimated number of different keys."}
 
 
 class Source(Protocol):
-    """Either class of sketch, or a `RedisSketch`."""
+    """Either class of sketch, a `RedisSketch`, or a user's own wrapper around one."""
 
     def copy(self) -> Sketch: ...
 
@@ -65,14 +66,14 @@ def samplers_of(
 
 class Sampler:
     def __init__(self, sketch: Source, top: int | None, labels: tuple[str, ...]) -> None:
-        if not hasattr(sketch, "total_count"):
+        if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
             raise wrong_type("sketch", "a sketch or a RateLimiter", sketch)
         self._sketch, self._top = sketch, None if top is None else as_count(top, "top")
         self._options, self._labels = internal.options_of(self._as_sketch()), labels
         self.descriptions = _DESCRIPTIONS | (_DISTINCT if self._options.distinct else {})
 
-    def _as_sketch(self) -> Sketch:
-        return self._sketch if isinstance(self._sketch, Sketch) else self._sketch.copy()
+    def _as_sketch(self) -> Readable:
+        return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
 
     def _labels_of(self, key: object) -> tuple[tuple[str, str], ...]:
         if not (self._labels and isinstance(key, tuple) and len(key) == len(self._labels)):

@@ -79,7 +79,7 @@ class RedisSketch(LocalCounts):
         self._sync_first()
 
     def _new_courier(self) -> None:
-        options, clock = self._cms_steps.options, self._cms_steps.clock
+        options, clock = self._cms_engine.options, self._cms_engine.clock
         kind = WholeLog if options.version == 1 else SlicedLog
         log = kind(Connection(self._connect, self._library), self._key, options, clock)
         self._courier = Courier(self._ledger, log, stays=self._stays_connected)

@@ -1,29 +1,57 @@
-"""A `RedisSketch`'s window, slice by slice, for `history` and for rate limits."""
+"""The steps that read a `RedisSketch`: each sums the sketches of its ledger."""
 
+import functools
 import itertools
+import operator
+import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeVar
 
 from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
 from ..._model import decision
-from ..._model.checks import as_count
+from ..._model.checks import MAX_TOTAL, as_count
+from ..._model.snapshot import Summary
+from ..._runtime.background import notice_fork
+from ._ledger import Ledger
 
+T = TypeVar("T")
 BySlice = tuple[int, list[int]]
 
 
 class FleetSteps:
-    """`read_each` calls a function on each sketch that makes up an answer, the fresh one last."""
-
-    def __init__(
-        self,
-        fresh: CountMinSketch,
-        read_each: Callable[[Callable[[CountMinSketch], Any]], list[Any]],
-        try_add_fresh: Callable[[object, int, int], bool],
-    ) -> None:
-        steps = internal.steps_of(fresh)
+    def __init__(self, ledger: Ledger, try_add_fresh: Callable[[object, int, int], bool]) -> None:
+        steps = internal.steps_of(ledger.fresh)
         self.options, self.clock = steps.options, steps.clock
-        self._fresh, self._read_each, self._try_add_fresh = fresh, read_each, try_add_fresh
+        self._ledger, self._fresh, self._try_add_fresh = ledger, ledger.fresh, try_add_fresh
+
+    def read_each(self, read: Callable[[CountMinSketch], T]) -> list[T]:
+        """From each sketch that makes up an answer, the fresh one last, and all at one moment."""
+        notice_fork()
+        while True:
+            if (earlier := self._ledger.earlier()) is None:
+                time.sleep(0.0001)
+                continue
+            results = [*map(read, earlier), read(self._fresh)]
+            if self._ledger.earlier() is earlier:
+                return results
+
+    def count(self, key: object, /) -> int:
+        return min(sum(self.read_each(lambda one: one.count(key))), self.options.max_count)
+
+    def total(self) -> int:
+        return min(sum(self.read_each(lambda one: one.total_count)), MAX_TOTAL)
+
+    def summary(self, most_keys: int, /) -> Summary:
+        if most_keys:
+            return internal.summary_of(self.copy(), most_keys)
+        totals, _, registers = zip(
+            *self.read_each(lambda one: internal.summary_of(one, 0)), strict=True
+        )
+        return Summary(min(sum(totals), MAX_TOTAL), [], bytes(map(max, *registers)))
+
+    def copy(self) -> CountMinSketch:
+        return functools.reduce(operator.iadd, self.read_each(CountMinSketch.copy))
 
     def _sum(self, readings: Iterable[BySlice]) -> BySlice:
         readings = list(readings)
@@ -33,13 +61,13 @@ class FleetSteps:
         return newest, [min(sum(column), self.options.max_count) for column in columns]
 
     def history(self, key: object, /) -> BySlice:
-        return self._sum(self._read_each(lambda one: internal.steps_of(one).history(key)))
+        return self._sum(self.read_each(lambda one: internal.steps_of(one).history(key)))
 
     def outlook(self, key: object, /) -> BySlice:
-        return self._sum(self._read_each(lambda one: internal.steps_of(one).outlook(key)))
+        return self._sum(self.read_each(lambda one: internal.steps_of(one).outlook(key)))
 
     def count_many(self, keys: memoryview) -> list[int]:
-        return list(map(sum, zip(*self._read_each(lambda one: one.count_many(keys)), strict=True)))
+        return list(map(sum, zip(*self.read_each(lambda one: one.count_many(keys)), strict=True)))
 
     def hit(
         self, key: object, cost: int, limit: int, charge: bool, strict: bool, /
@@ -47,7 +75,7 @@ class FleetSteps:
         cost = as_count(cost, "cost")
         while True:
             # The estimate comes first, so that a hit which overlaps cannot be missed by both.
-            readings = self._read_each(
+            readings = self.read_each(
                 lambda one: (one is self._fresh and one[key], internal.steps_of(one).history(key))
             )
             tick, history = self._sum(history for _, history in readings)
