@@ -78,7 +78,7 @@ static void read_everything(long number) {
     cms_location location;
     cms_locate(&sketch.hasher, (uint8_t *)&number, sizeof number, &location);
     enter(CMS_READ);
-    cms_export(block, room, slices);
+    cms_export(block, block->ring_length, room, slices);
     require(cms_rank(block, block->keep, &packed, estimates) >= 0, "ranking");
     if (shape.distinct)
         cms_distinct_union(block, registers);

@@ -11,6 +11,7 @@ from .._engines.protocol import now as now
 from .._model.options import Clock, Options, Path
 from .._model.snapshot import Snapshot, Summary
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
+from .opening import like as like
 from .opening import open_sketch, unopened
 from .readable import Readable
 from .sketch import Sketch

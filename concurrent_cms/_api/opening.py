@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 AnySketch = TypeVar("AnySketch", bound="Sketch")
 
 # Any other attribute is a subclass's or the user's, and follows copies and pickles.
-_OWN_ATTRIBUTES = {"_cms_engine", "_lock_factory"}
+_OWN_ATTRIBUTES = {"_cms_engine", "_cms_period", "_lock_factory"}
 
 
 def open_sketch(
@@ -50,6 +50,16 @@ def like(original: AnySketch, engine: Engine) -> AnySketch:
     sketch = type(original).__new__(type(original))
     sketch._use_cms_engine(engine)
     set_attributes(sketch, attributes_of(original))
+    return sketch
+
+
+def blank_like(original: AnySketch) -> AnySketch:
+    engine = original._cms_engine
+    return like(original, engine.blank(engine.options, engine.clock))
+
+
+def with_period(sketch: AnySketch, period: tuple[float, float] | None) -> AnySketch:
+    set_attributes(sketch, {"_cms_period": period})
     return sketch
 
 

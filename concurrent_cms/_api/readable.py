@@ -1,16 +1,28 @@
 """What can be asked of a sketch or of a `RedisSketch`, written once over the steps that read."""
 
-from typing import Any
+from abc import ABC, abstractmethod
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
-from .._engines.protocol import ReadSteps, now
-from .._model.checks import as_count
-from .._model.errors import MissingOptionError, SketchError
+from .._engines.protocol import Engine, ReadSteps, now
+from .._model.checks import as_choice
+from .._model.errors import MissingOptionError
+from . import questions
+from .opening import with_period
 from .overridable import overridable_property
 
+if TYPE_CHECKING:
+    from .sketch import Sketch
 
-class Readable:
+
+class Readable(ABC):
     # Users subclass sketches, and may well have an `_engine` of their own.
     _cms_engine: ReadSteps
+    _cms_period: questions.Period | None = None
+
+    @abstractmethod
+    def _around_cms_engine(self, engine: Engine) -> "Sketch":
+        """A sketch of the class that `copy` gives."""
 
     def count(self, key: object) -> int:
         """Estimate how often a key was added, as `sketch[key]` does. It is never too low."""
@@ -24,27 +36,60 @@ class Readable:
 
     __iter__ = None  # or Python would call __getitem__ with 0, 1, 2... for ever
 
-    def top(self, n: int | None = None) -> list[tuple[Any, int]]:
-        """The heaviest keys and their estimates, largest first: at most `n`, and at most `top`."""
-        most = self._cms_engine.options.top
-        if not most:
-            raise SketchError("top() needs a sketch made with top=k, not top=0")
-        if n is not None:
-            most = min(most, as_count(n, "n"))
-        return self._cms_engine.summary(most).top()
+    def top(self, n: int | None = None, *, above_noise: bool = False) -> list[tuple[Any, int]]:
+        """The heaviest keys and their estimates, largest first: at most `n`, and at most `top`.
+
+        `above_noise` leaves out those whose estimates may be mostly other keys' counts.
+        """
+        options = self._cms_engine.options
+        questions.need_top(options, "top()")
+        question = questions.Question(
+            questions.as_most_keys(options, n, "n"),
+            above_noise=as_choice(above_noise, "above_noise", bool, (True, False)),
+        )
+        return question.ask(self._cms_engine).summary.top()
 
     def rate(self, key: object) -> float:
         """Events a second: the key's count over the time that the window now covers."""
         options = self._cms_engine.options
-        if options.window is None:
-            raise SketchError("rate() needs a sketch made with window=seconds, not window=None")
-        return self.count(key) / (options.window + now(self._cms_engine) % options.slice_seconds)
+        window = questions.need_window(options, "rate()")
+        return self.count(key) / (window + now(self._cms_engine) % options.slice_seconds)
 
     def history(self, key: object) -> list[int]:
         """The key's estimate in each of a window's `slices + 1` slices, oldest first."""
-        if self._cms_engine.options.window is None:
-            raise SketchError("history() needs a sketch made with window=seconds, not window=None")
+        questions.need_window(self._cms_engine.options, "history()")
         return self._cms_engine.history(key)[1]
+
+    def last(self, seconds: float | timedelta) -> "Sketch":
+        """The latest part of a window, as a private sketch that has none and so never expires.
+
+        It covers the current slice and the fewest whole ones that make up `seconds`: see `period`.
+        """
+        slices = questions.slices_for_last(self._cms_engine.options, seconds, "last()")
+        engine, period = questions.last(self._cms_engine, slices)
+        return with_period(self._around_cms_engine(engine), period)
+
+    def rising(
+        self, seconds: float | timedelta, n: int | None = None
+    ) -> list[tuple[Any, float, float]]:
+        """The keys that gained most in the last `seconds`, against the rest of the window.
+
+        Each is `(key, recent_rate, earlier_rate)`, in events a second, and the largest gain is
+        first. A gain that noise or chance explains is left out. There are at most `n`, and `top`.
+        """
+        options = self._cms_engine.options
+        slices = questions.slices_for_rising(options, seconds, "rising()")
+        most_keys = questions.as_most_keys(options, n, "n")
+        return questions.rising(questions.frozen(self._cms_engine), slices, most_keys)
+
+    def noise(self) -> int:
+        """How far too high an estimate is now, at most, for 99 keys in 100."""
+        return questions.noise(questions.frozen(self._cms_engine))
+
+    @overridable_property
+    def period(self) -> tuple[float, float] | None:
+        """The `(start, end)` that a report or a result of `last` covers. Otherwise None."""
+        return self._cms_period
 
     @property
     def total_count(self) -> int:

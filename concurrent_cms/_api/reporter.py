@@ -16,7 +16,7 @@ from .._runtime.greenlets import current_greenlet
 from .._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from .._storage.roles import Role
 from .internal import drain_into
-from .opening import AnySketch, like
+from .opening import AnySketch, blank_like
 from .sketch import Sketch
 
 logger = logging.getLogger("concurrent_cms")
@@ -106,7 +106,7 @@ class Reporter(Generic[AnySketch]):
         unreported = self._unreported
         try:
             self._put_back()  # so that earlier counts go out with these
-            self._hand_over(like(self._sketch, self._sketch._cms_engine.blank()), unreported)
+            self._hand_over(blank_like(self._sketch), unreported)
         except BaseException as error:
             # Signal handlers run in any greenlet, so there an exit is the application's.
             is_exit = isinstance(error, SystemExit) and current_greenlet() is not None

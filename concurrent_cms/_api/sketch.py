@@ -3,26 +3,35 @@
 import copy
 import copyreg
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
-from typing import Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 from .._engines.protocol import Engine
 from .._model.checks import as_integer, wrong_type
+from .._model.errors import IncompatibleSketchError
 from .._model.layouts import CounterBits
 from .._model.memory import own_view
 from .._model.options import Budget, Clock, Dimensions, Options, Path, make_options
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
 from . import batches
-from .opening import AnySketch, attributes_of, like, open_sketch, set_attributes, unopened
+from .opening import (
+    AnySketch,
+    attributes_of,
+    blank_like,
+    like,
+    open_sketch,
+    set_attributes,
+    unopened,
+)
 from .overridable import overridable_property
 from .readable import Readable
 
 
-class Sketch(Readable, ABC):
+class Sketch(Readable):
     _cms_engine: Engine
 
     def __init__(
@@ -77,6 +86,13 @@ class Sketch(Readable, ABC):
 
     def _use_cms_engine(self, engine: Engine) -> None:
         self._cms_engine = engine
+
+    def _around_cms_engine(self, engine: Engine) -> Self:
+        return like(self, engine)
+
+    if TYPE_CHECKING:
+
+        def last(self, seconds: float | timedelta) -> Self: ...
 
     def _set_engine_options(self, **options: Any) -> None:
         if options:
@@ -172,16 +188,20 @@ class Sketch(Readable, ABC):
 
     def copy_from(self, other: "Sketch") -> None:
         """Replace the counts with those of `other`, which must have the same options."""
-        snapshot = _snapshot_to_merge(self, other)
+        snapshot = _snapshot_to_merge(self, other, any_larger_top=False)
         if other is not self:  # or adds made since the snapshot would be lost
             self._cms_engine.merge(snapshot, replace=True)
 
     def merge(self, other: "Sketch") -> None:
-        """Add the counts of `other`, which must have the same options, as `+=` does."""
-        self._cms_engine.merge(_snapshot_to_merge(self, other))
+        """Add the counts of `other`, as `+=` does. It has our options, or a larger `top`."""
+        self._cms_engine.merge(_snapshot_to_merge(self, other, any_larger_top=True))
 
     def __add__(self, other: "Sketch") -> Self:
         return self.copy().__iadd__(other)
+
+    def __radd__(self, other: Literal[0]) -> Self:
+        """`sum` starts from 0."""
+        return self.copy() if type(other) is int and other == 0 else NotImplemented
 
     def __iadd__(self, other: "Sketch") -> Self:
         if not isinstance(other, Sketch):
@@ -355,17 +375,24 @@ class Sketch(Readable, ABC):
 
 
 def _copy(sketch: AnySketch, *, drain: bool) -> AnySketch:
-    duplicate = like(sketch, sketch._cms_engine.blank())
+    duplicate = blank_like(sketch)
     sketch._cms_engine.copy_to(duplicate._cms_engine, drain)
     return duplicate
 
 
-def _snapshot_to_merge(sketch: Sketch, other: object) -> Snapshot:
+def _snapshot_to_merge(sketch: Sketch, other: object, *, any_larger_top: bool) -> Snapshot:
     if not isinstance(other, Sketch):
         raise wrong_type("other", "a sketch", other)
-    theirs = other._cms_engine
-    sketch._cms_engine.options.require_same(theirs.options.must_match(), "the other sketch")
-    return theirs.snapshot()
+    mine, theirs = sketch._cms_engine.options, other._cms_engine.options
+    excused = {"top": mine.top} if any_larger_top else {}
+    mine.require_same(theirs.must_match() | excused, "the other sketch")
+    if theirs.top < mine.top:
+        raise IncompatibleSketchError(
+            f"the other sketch has a different top: {mine.top} here, {theirs.top} there, so it may "
+            "have dropped keys that this one should list; merge the other way, into the smaller top"
+        )
+    snapshot = other._cms_engine.snapshot()
+    return snapshot.without_top() if theirs.top and not mine.top else snapshot
 
 
 def _open_saved(sketch: AnySketch, data: Any, clock: Clock | None) -> AnySketch:

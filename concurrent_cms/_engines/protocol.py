@@ -57,6 +57,15 @@ class ReadSteps(Protocol):
     def total(self) -> int: ...
     def summary(self, most_keys: int, /) -> Summary: ...
 
+    def newest_slices(self, how_many: int, /) -> Snapshot:
+        """Older ones have only their totals. Its tables are dense, so it is as quick as a copy."""
+
+    def blank(self, options: Options, clock: Clock | None, /) -> "Engine":
+        """An empty, private engine of the same kind."""
+
+    def copy_to(self, blank: Any, drain: bool, /) -> None:
+        """The caller supplies the engine, so that no exception can lose what was drained."""
+
     def history(self, key: object, /) -> tuple[int, list[int]]:
         """The newest tick, and the key's estimate in each slice, oldest first."""
 
@@ -123,11 +132,11 @@ class Engine(ReadSteps, Protocol):
     def load(self, snapshot: Snapshot, /) -> None:
         """Fill a new engine, and put its window where the snapshot's stood."""
 
-    def blank(self) -> Self:
-        """An empty, private engine with the same options and clock."""
+    def estimates(self, locations: bytes, ages: range | None = None, /) -> list[int]:
+        """For each of `candidates.locations`, its `history` summed over the slices of these ages.
 
-    def copy_to(self, blank: Self, drain: bool, /) -> None:
-        """The caller supplies the engine, so that no exception can lose what was drained."""
+        The newest has age 0. With no ages, it is what `count` gives.
+        """
 
     def take_back(self, drained: Self, /) -> None:
         """Empty a private engine into the newest slice, however old its counts are."""

@@ -1,7 +1,7 @@
 """Top-key candidates, and the way back from one to the key that a user added."""
 
 import struct
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 from . import keys
@@ -72,6 +72,16 @@ def from_exported(exported: bytes | memoryview, depth: int) -> tuple[int, list[C
         label, forms = data[label_at:forms_at], data[forms_at:at]
         found.append(Candidate(fields[0], fields[3:], label, forms, truncated))
     return floor, found
+
+
+def locations(keys: Iterable[tuple[int, Iterable[int]]], depth: int) -> bytes:
+    """Each key's digest and columns, which are all that it takes to find its counters."""
+    record = struct.Struct(f"<Q{depth}I")
+    return b"".join(record.pack(digest, *columns) for digest, columns in keys)
+
+
+def from_locations(data: bytes, depth: int) -> Iterator[tuple[int, tuple[int, ...]]]:
+    return ((fields[0], fields[1:]) for fields in struct.iter_unpack(f"<Q{depth}I", data))
 
 
 def _decode(encoded: bytes, forms: Iterator[bytes], truncated: bool) -> object:

@@ -141,6 +141,9 @@ class Options:
         """The entries in a limiter's table of what it has forgiven. An eighth stay vacant."""
         return min(self.table_nbytes * self.most_tables // 128, 2**28)
 
+    def without_window(self) -> "Options":
+        return replace(self, window=None, slices=0)
+
     def position_at(self, reading: object) -> float:
         """A clock's reading, measured in slices. Rounded down, it is a tick."""
         position = as_float(reading, "the clock's reading") / self.slice_seconds

@@ -1,11 +1,12 @@
 """A sketch's contents at one moment, in a form that belongs to neither engine."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from . import distinct, tables
-from .candidates import Candidate
-from .memory import is_zero
+from .candidates import EXPORTED_HEAD, Candidate, from_exported
+from .memory import is_zero, own_view
 from .options import Options
 
 
@@ -18,6 +19,12 @@ class Slice(NamedTuple):
 
     total: int = 0
     parts: tuple[memoryview, ...] = ()
+
+
+def of_candidates(exported: bytes | memoryview, options: Options) -> Slice:
+    """A slice that has nothing else."""
+    registers = [memoryview(bytes(distinct.REGISTERS))] if options.distinct else []
+    return Slice(0, (memoryview(b""), own_view(exported), *registers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +48,34 @@ class Snapshot:
             if total or not all(map(is_zero, compared)):
                 found[self.tick - age] = total, compared
         return found
+
+    def candidates(self) -> list[Candidate]:
+        """Of all the slices, each once and as it was first spelled."""
+        first: dict[int, Candidate] = {}
+        for _, parts in self.slices:
+            for one in from_exported(parts[1], self.options.depth)[1] if parts else ():
+                first.setdefault(one.digest, one)
+        return list(first.values())
+
+    def each_slice(self) -> list["Snapshot"]:
+        """Those that have parts, each as a sketch with no window."""
+        options = self.options.without_window()
+        return [Snapshot(options, 0, (one,)) for one in self.slices if one.parts]
+
+    def without_top(self) -> "Snapshot":
+        slices = (Slice(total, parts[:1] + parts[2:]) for total, parts in self.slices)
+        return Snapshot(replace(self.options, top=0), self.tick, tuple(slices))
+
+    def without_candidates(self) -> "Snapshot":
+        none = memoryview(EXPORTED_HEAD.pack(0, 0))
+        return self._changed(lambda total, parts: Slice(total, (parts[0], none, *parts[2:])))
+
+    def only_candidates(self) -> "Snapshot":
+        return self._changed(lambda _, parts: of_candidates(parts[1], self.options))
+
+    def _changed(self, change: Callable[[int, tuple[memoryview, ...]], Slice]) -> "Snapshot":
+        slices = (change(*one) if one.parts else one for one in self.slices)
+        return Snapshot(self.options, self.tick, tuple(slices))
 
     def false_positive_rate(self) -> float:
         counters = [parts[0] for _, parts in self.slices if parts]

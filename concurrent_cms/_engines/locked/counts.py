@@ -3,11 +3,14 @@
 import copy
 import heapq
 from collections import deque
+from collections.abc import Iterable
 
+from ..._model import candidates
 from ..._model.candidates import Candidate
 from ..._model.checks import MAX_TOTAL
 from ..._model.decision import Decision, decide
 from ..._model.options import Options
+from ..._model.snapshot import Slice as Exported
 from ..._model.snapshot import Snapshot, Summary
 from .distinct import Registers
 from .hash import Place
@@ -69,6 +72,16 @@ class Counts:
     def outlook(self, place: Place) -> tuple[int, list[int]]:
         estimates = self.tables.outlook(place, (part.table for part in reversed(self._ring)))
         return self.timeline.newest, list(estimates)[::-1]
+
+    def estimates(self, locations: bytes, ages: range | None) -> list[int]:
+        place_of = self._ring[0].table.place_of
+        places = [
+            place_of(*one) for one in candidates.from_locations(locations, self._options.depth)
+        ]
+        if ages is None:
+            return list(map(self.estimate, places))
+        tables = [part.table for age in ages if (part := self._ring[-1 - age]).used]
+        return [min(sum(table.estimate(place) for table in tables), MAX_TOTAL) for place in places]
 
     def spending(self, place: Place) -> tuple[int, list[int]]:
         """A counter that is full is not forgiven, since further hits could not raise it."""
@@ -138,7 +151,10 @@ class Counts:
         contenders = (
             shortlist([part.top for part in self._ring], self._options) if most_keys else []
         )
-        ranks = [(-self.estimate(place_of(one)), one.label, one) for one in contenders]
+        ranks = [
+            (-self.estimate(place_of(one.digest, one.columns)), one.label, one)
+            for one in contenders
+        ]
         heaviest = [(one, -minus) for minus, _, one in heapq.nsmallest(most_keys, ranks) if minus]
         return Summary(self.total(), heaviest, self._all_registers())
 
@@ -203,8 +219,18 @@ class Counts:
             part.clear()
 
     def snapshot(self) -> Snapshot:
+        return self._snapshot_of(part.export(dense=False) for part in self._ring)
+
+    def newest_slices(self, how_many: int) -> Snapshot:
+        first = len(self._ring) - how_many
+        return self._snapshot_of(
+            part.export(dense=True) if number >= first else Exported(part.total)
+            for number, part in enumerate(self._ring)
+        )
+
+    def _snapshot_of(self, slices: Iterable[Exported]) -> Snapshot:
         tick = self.timeline.newest if self._options.window else 0
-        return Snapshot(self._options, tick, tuple(part.export() for part in self._ring))
+        return Snapshot(self._options, tick, tuple(slices))
 
     def merge(self, snapshot: Snapshot, replace: bool) -> None:
         if replace:

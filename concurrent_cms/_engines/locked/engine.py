@@ -147,14 +147,20 @@ class LockedEngine:
     def snapshot(self, *, rotate: bool = True, is_busy: bool = True) -> Snapshot:
         return self.guard.handles().read((self.up_to_date() if rotate else self.counts).snapshot)
 
+    def newest_slices(self, how_many: int, /) -> Snapshot:
+        return self.guard.handles().read(self.up_to_date().newest_slices, how_many)
+
+    def estimates(self, locations: bytes, ages: range | None = None, /) -> list[int]:
+        return self.guard.handles().read(self.up_to_date().estimates, locations, ages)
+
     def merge(self, snapshot: Snapshot, /, *, replace: bool = False) -> None:
         self.guard.handles().write(self.up_to_date().merge, snapshot, replace)
 
     def load(self, snapshot: Snapshot, /) -> None:
         self.counts.load(snapshot)
 
-    def blank(self) -> Self:
-        return type(self)(self.options, self.clock, self._lock_factory)
+    def blank(self, options: Options, clock: Clock | None, /) -> Self:
+        return type(self)(options, clock, self._lock_factory)
 
     def copy_to(self, blank: Self, drain: bool, /) -> None:
         if drain:

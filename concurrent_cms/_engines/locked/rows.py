@@ -9,7 +9,6 @@ from array import array
 from collections.abc import Iterable, Iterator
 
 from ..._model import tables
-from ..._model.candidates import Candidate
 from ..._model.memory import CACHE_LINE, copy_used, is_zero, own_view, used_pages, zeroed
 from ..._model.options import Options
 from .hash import Place
@@ -24,9 +23,8 @@ class Table:
     def view(self) -> memoryview:
         return own_view(self._counters).cast("B")
 
-    def place_of(self, candidate: Candidate) -> Place:
-        cells = [row * self._stride + column for row, column in enumerate(candidate.columns)]
-        return candidate.digest, cells
+    def place_of(self, digest: int, columns: Iterable[int]) -> Place:
+        return digest, [row * self._stride + column for row, column in enumerate(columns)]
 
     def columns_of(self, place: Place) -> tuple[int, ...]:
         return tuple(cell % self._stride for cell in place[1])
@@ -65,9 +63,9 @@ class Table:
     def merge(self, other: "Table") -> None:
         self._merge_run(self.view(), other.view())
 
-    def export(self) -> memoryview:
+    def export(self, dense: bool = False) -> memoryview:
         options, rows = self._options, self._rows(self.view())
-        if options.version > 1:
+        if options.version > 1 and not dense:
             counters = (
                 counter
                 for number, row in enumerate(rows)
@@ -77,10 +75,10 @@ class Table:
             )
             if (sparse := tables.as_sparse(counters, options)) is not None:
                 return sparse.toreadonly()
-        dense = zeroed(options.table_nbytes)
-        for mine, theirs in zip(rows, self._rows(dense), strict=True):
+        table = zeroed(options.table_nbytes)
+        for mine, theirs in zip(rows, self._rows(table), strict=True):
             copy_used(theirs, mine)
-        return tables.little_endian(dense, options.layout.typecode).toreadonly()
+        return tables.little_endian(table, options.layout.typecode).toreadonly()
 
     def merge_exported(self, data: memoryview) -> None:
         options = self._options

@@ -45,9 +45,11 @@ class Slice:
             for mine, theirs in zip(self._parts, other._parts, strict=True):
                 mine.merge(theirs)
 
-    def export(self) -> snapshot.Slice:
-        parts = self._parts if self.used else []
-        return snapshot.Slice(self.total, tuple(part.export() for part in parts))
+    def export(self, *, dense: bool) -> snapshot.Slice:
+        if not self.used:
+            return snapshot.Slice()
+        others = (part.export() for part in self._parts[1:])
+        return snapshot.Slice(self.total, (self.table.export(dense), *others))
 
     def merge_exported(self, other: snapshot.Slice) -> None:
         if other.parts:

@@ -51,7 +51,10 @@ class TopKeys:
 
     def _estimates(self, estimate: Callable[[Place], int]) -> dict[int, int]:
         place_of = self._table.place_of
-        return {digest: estimate(place_of(one)) for digest, one in self.by_digest.items()}
+        return {
+            digest: estimate(place_of(digest, one.columns))
+            for digest, one in self.by_digest.items()
+        }
 
     def halve(self) -> None:
         self.floor //= 2

@@ -90,11 +90,16 @@ class Core:
     ) -> int | None: ...
     def summarize(self, most_keys: int, /) -> tuple[int, bytes, bytes, bytes]:
         """The total, the heaviest candidates, their 64-bit estimates, and the registers."""
-    def export_size(self) -> int: ...
+    def sum_estimates(self, locations: bytes, first_age: int = ..., end_age: int = ..., /) -> bytes:
+        """A 64-bit sum for each key, over those slices; or with no ages, as `count` gives."""
+    def slice_size(self) -> int: ...
     def export_slices(
-        self, room: memoryview, rotate: bool, /
+        self, room: memoryview, rotate: bool, dense: bool, /
     ) -> tuple[int, list[tuple[int, list[tuple[int, int]]]]]:
-        """The tick; and for each slice its total, and where in `room` its parts start and end."""
+        """The tick; and for each slice its total, and where in `room` its parts start and end.
+
+        Only as many of the newest as `room` has space for are given parts.
+        """
     def merge_slices(self, tick: int, slices: tuple[Slice, ...], replace: bool, /) -> None: ...
     def load_slices(self, tick: int, slices: tuple[Slice, ...], /) -> None: ...
 

@@ -96,9 +96,20 @@ class NativeEngine(_core.Core):
         ranked = list(zip(heaviest, memoryview(estimates).cast("Q"), strict=True))
         return Summary(total, ranked, registers)
 
+    def estimates(self, locations: bytes, ages: range | None = None, /) -> list[int]:
+        ends = () if ages is None else (ages.start, ages.stop)
+        return memoryview(self.sum_estimates(locations, *ends)).cast("Q").tolist()
+
     def snapshot(self, *, rotate: bool = True, is_busy: bool = True) -> Snapshot:
-        room = zeroed(self.export_size(), to_fill=is_busy)
-        tick, slices = self.export_slices(room, rotate)
+        room = zeroed(self.slice_size() * self.options.ring_length, to_fill=is_busy)
+        return self._export(room, rotate=rotate, dense=False)
+
+    def newest_slices(self, how_many: int, /) -> Snapshot:
+        room = zeroed(self.slice_size() * how_many, to_fill=True)
+        return self._export(room, rotate=True, dense=True)
+
+    def _export(self, room: memoryview, *, rotate: bool, dense: bool) -> Snapshot:
+        tick, slices = self.export_slices(room, rotate, dense)
         view = room.toreadonly()
         return Snapshot(
             self.options,
@@ -112,8 +123,8 @@ class NativeEngine(_core.Core):
     def load(self, snapshot: Snapshot, /) -> None:
         self.load_slices(snapshot.tick, snapshot.slices)
 
-    def blank(self) -> Self:
-        return type(self)(self.options, self.clock, zeroed(_block_size(self.options), to_fill=True))
+    def blank(self, options: Options, clock: Clock | None, /) -> Self:
+        return type(self)(options, clock, zeroed(_block_size(options), to_fill=True))
 
     def check_not_held(self) -> None:
         """Python code never runs while the native lock is held."""

@@ -1,9 +1,10 @@
 """How a `RedisSketch` counts into its ledger. Nothing here touches the network."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
 from ..._api.readable import Readable
 from ..._model.checks import as_count
@@ -13,7 +14,7 @@ from ._ledger import Ledger
 from ._steps import FleetSteps
 
 
-class LocalCounts(Readable, ABC):
+class LocalCounts(Readable):
     _cms_engine: FleetSteps
 
     def __init__(self, ledger: Ledger) -> None:
@@ -78,4 +79,9 @@ class LocalCounts(Readable, ABC):
 
     def copy(self) -> CountMinSketch:
         """All that is known here, as an ordinary sketch."""
-        return self._cms_engine.copy()
+        steps = self._cms_engine
+        steps.copy_to(blank := steps.blank(steps.options, steps.clock), False)
+        return self._around_cms_engine(blank)
+
+    def _around_cms_engine(self, engine: internal.Steps) -> CountMinSketch:
+        return internal.like(self._fresh, engine)

@@ -1,17 +1,16 @@
 """The steps that read a `RedisSketch`: each sums the sketches of its ledger."""
 
-import functools
 import itertools
-import operator
 import time
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from ..._api import internal
+from ..._api import internal, questions
 from ..._api.count_min_sketch import CountMinSketch
 from ..._model import decision
 from ..._model.checks import MAX_TOTAL, as_count
-from ..._model.snapshot import Summary
+from ..._model.options import Clock, Options
+from ..._model.snapshot import Snapshot, Summary
 from ..._runtime.background import notice_fork
 from ._ledger import Ledger
 
@@ -44,14 +43,23 @@ class FleetSteps:
 
     def summary(self, most_keys: int, /) -> Summary:
         if most_keys:
-            return internal.summary_of(self.copy(), most_keys)
+            return questions.frozen(self).summary(most_keys)
         totals, _, registers = zip(
             *self.read_each(lambda one: internal.summary_of(one, 0)), strict=True
         )
         return Summary(min(sum(totals), MAX_TOTAL), [], bytes(map(max, *registers)))
 
-    def copy(self) -> CountMinSketch:
-        return functools.reduce(operator.iadd, self.read_each(CountMinSketch.copy))
+    def newest_slices(self, how_many: int, /) -> Snapshot:
+        return questions.frozen(self).newest_slices(how_many)
+
+    def blank(self, options: Options, clock: Clock | None, /) -> internal.Steps:
+        return internal.steps_of(self._fresh).blank(options, clock)
+
+    def copy_to(self, blank: internal.Steps, drain: bool, /) -> None:
+        assert not drain
+        length = self.options.ring_length
+        layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(length))
+        questions.merge_together(blank, layers)
 
     def _sum(self, readings: Iterable[BySlice]) -> BySlice:
         readings = list(readings)

@@ -8,7 +8,6 @@ import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from ..._api import internal
@@ -44,7 +43,7 @@ class SlicedLog(Log):
         super().__init__(connection, key, options, clock)
         lifetime = _DAY + _WINDOWS_UNTIL_EXPIRY * math.ceil(options.window or 0)
         self._preamble.append(lifetime if options.window else 0)
-        self._slice_options = replace(options, window=None, slices=0)
+        self._slice_options = options.without_window()
         self.forget()
 
     def _encode(self, snapshot: Snapshot) -> bytes:

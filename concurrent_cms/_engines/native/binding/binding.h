@@ -68,7 +68,8 @@ PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit)
 
 /* snapshots.c */
 PyObject *core_summarize(Core *self, PyObject *most_keys);
-PyObject *core_export_size(Core *self, PyObject *nothing);
+PyObject *core_sum_estimates(Core *self, PyObject *args);
+PyObject *core_slice_size(Core *self, PyObject *nothing);
 PyObject *core_export_slices(Core *self, PyObject *args);
 PyObject *core_merge_slices(Core *self, PyObject *args);
 PyObject *core_load_slices(Core *self, PyObject *args);

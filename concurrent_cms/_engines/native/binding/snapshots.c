@@ -32,12 +32,38 @@ PyObject *core_summarize(Core *self, PyObject *most_keys) {
     return result;
 }
 
-static uint64_t export_size(const cms_block *block) {
-    return block->slice_size * block->ring_length;
+/* Each slice is read for all the keys in turn, so that its table stays in the cache. */
+PyObject *core_sum_estimates(Core *self, PyObject *args) {
+    const cms_block *block = &self->sketch.block;
+    const char *locations;
+    Py_ssize_t size, first_age = 0, end_age = -1;
+    if (!PyArg_ParseTuple(args, "y#|nn", &locations, &size, &first_age, &end_age))
+        return NULL;
+    bool by_sum = end_age < 0 && cms_has_sum(block);
+    size_t count = (size_t)size / cms_location_size(block);
+    size_t end = cms_min((size_t)end_age, block->ring_length);
+    uint64_t *sums = PyMem_Calloc(count + 1, sizeof *sums);
+    if (!sums)
+        return PyErr_NoMemory();
+    PyObject *result = NULL;
+    CriticalSection section = {CMS_READ, NULL};
+    if (bring_up_to_date(self) && enter_for_long(self, &section)) {
+        if (by_sum)
+            cms_add_estimates(block, NULL, (const uint8_t *)locations, count, sums);
+        for (size_t age = (size_t)first_age; !by_sum && age < end; age++) {
+            const cms_slice *slice = cms_slice_aged(block, age);
+            if (slice->used)
+                cms_add_estimates(block, slice, (const uint8_t *)locations, count, sums);
+        }
+        leave(self, &section);
+        result = PyBytes_FromStringAndSize((char *)sums, (Py_ssize_t)(count * sizeof *sums));
+    }
+    PyMem_Free(sums);
+    return result;
 }
 
-PyObject *core_export_size(Core *self, PyObject *Py_UNUSED(nothing)) {
-    return PyLong_FromUnsignedLongLong(export_size(&self->sketch.block));
+PyObject *core_slice_size(Core *self, PyObject *Py_UNUSED(nothing)) {
+    return PyLong_FromSize_t(self->sketch.block.slice_size);
 }
 
 static PyObject *describe_slice(const cms_block *block, const cms_exported *slice,
@@ -51,14 +77,14 @@ static PyObject *describe_slice(const cms_block *block, const cms_exported *slic
     return Py_BuildValue("KN", (unsigned long long)slice->total, spans);
 }
 
-static PyObject *export_into(Core *self, uint8_t *room, cms_exported *slices) {
-    const cms_block *block = &self->sketch.block;
+static PyObject *export_into(Core *self, const cms_block *block, size_t newest, uint8_t *room,
+                             cms_exported *slices) {
     CriticalSection section = {CMS_READ, NULL};
     if (!enter_for_long(self, &section))
         return NULL;
     long long tick =
         cms_has_window(block) ? (long long)cms_newest_tick(block) - CMS_TICK_OF_EPOCH : 0;
-    cms_export(block, room, slices);
+    cms_export(block, newest, room, slices);
     leave(self, &section);
     PyObject *list = PyList_New(block->ring_length);
     for (size_t number = 0; list && number < block->ring_length; number++)
@@ -67,19 +93,20 @@ static PyObject *export_into(Core *self, uint8_t *room, cms_exported *slices) {
 }
 
 PyObject *core_export_slices(Core *self, PyObject *args) {
-    const cms_block *block = &self->sketch.block;
+    cms_block block = self->sketch.block;
     Py_buffer room;
-    int rotate;
-    if (!PyArg_ParseTuple(args, "w*p", &room, &rotate))
+    int rotate, dense;
+    if (!PyArg_ParseTuple(args, "w*pp", &room, &rotate, &dense))
         return NULL;
-    cms_exported *slices = PyMem_Calloc(block->ring_length, sizeof *slices);
+    block.sparse &= !dense;
+    cms_exported *slices = PyMem_Calloc(block.ring_length, sizeof *slices);
     PyObject *result = NULL;
     if (!slices)
         PyErr_NoMemory();
-    else if ((uint64_t)room.len < export_size(block) || (uintptr_t)room.buf % CMS_CACHE_LINE)
-        PyErr_SetString(PyExc_ValueError, "no room for the slices");
+    else if ((uintptr_t)room.buf % CMS_CACHE_LINE)
+        PyErr_SetString(PyExc_ValueError, "the room for the slices is not aligned");
     else if (!rotate || (check_file(self) && bring_up_to_date(self)))
-        result = export_into(self, room.buf, slices);
+        result = export_into(self, &block, (size_t)room.len / block.slice_size, room.buf, slices);
     PyMem_Free(slices);
     PyBuffer_Release(&room);
     return result;

@@ -100,10 +100,20 @@ CMS_INLINE uint64_t folded_by_sum(uint64_t word) {
     return (uint64_t)(level + 1) << LEVEL_SHIFT | ((word & evens) + (word >> BITS[level] & evens));
 }
 
+/* Likewise. The bit above each pair's first counter outlives the subtraction if that is larger. */
+CMS_INLINE uint64_t folded_by_maximum(uint64_t word) {
+    size_t level = level_of(word);
+    uint64_t ones = LOW_BITS[level + 1], evens = ones * LARGEST[level];
+    uint64_t first = word & evens, second = word >> BITS[level] & evens;
+    uint64_t first_wins = ((first | ones << BITS[level]) - second) >> BITS[level] & ones;
+    return (uint64_t)(level + 1) << LEVEL_SHIFT |
+           (second ^ ((first ^ second) & first_wins * LARGEST[level]));
+}
+
 static uint64_t merged(uint64_t a, uint64_t b, bool by_maximum) {
     size_t level = level_of(a);
-    while (!by_maximum && level_of(b) < level && level < LEVELS - 1)
-        b = folded_by_sum(b);
+    while (level_of(b) < level && level < LEVELS - 1)
+        b = by_maximum ? folded_by_maximum(b) : folded_by_sum(b);
     if (level == level_of(b)) {
         uint64_t high_bits = LOW_BITS[level] << (BITS[level] - 1);
         uint64_t low_sums = (a & FULL & ~high_bits) + (b & FULL & ~high_bits);

@@ -132,6 +132,16 @@ CMS_INLINE size_t cms_rotations_since(const cms_block *block, cms_mark mark) {
 
 CMS_INLINE uint8_t *cms_table_of(const cms_slice *slice) { return (uint8_t *)(slice + 1); }
 
+/* Stored columns may be anything. */
+CMS_INLINE void cms_read_columns(const cms_block *block, const uint8_t *columns,
+                                 cms_location *out) {
+    for (size_t row = 0; row < block->rows.depth; row++) {
+        uint32_t column = (uint32_t)cms_load(columns + row * sizeof column, sizeof column);
+        __asm__("" : "+r"(column)); /* or the check might be made on a second reading */
+        out->columns[row] = column < block->rows.width ? column : 0;
+    }
+}
+
 /* Comes before the counters rise, so that a kill leaves no counter above the total. */
 CMS_INLINE void cms_raise_total(cms_slice *slice, uint64_t count) {
     slice->used = 1;

@@ -82,9 +82,12 @@ void cms_take_back(const cms_block *into, const cms_block *from) {
     cms_reset(from);
 }
 
-void cms_export(const cms_block *block, uint8_t *room, cms_exported *slices) {
-    for (size_t age = block->ring_length; age-- > 0;)
-        *slices++ = cms_slice_export(block, cms_slice_aged(block, age), &room);
+void cms_export(const cms_block *block, size_t newest, uint8_t *room, cms_exported *slices) {
+    for (size_t age = block->ring_length; age-- > 0;) {
+        const cms_slice *slice = cms_slice_aged(block, age);
+        *slices++ = age < newest ? cms_slice_export(block, slice, &room)
+                                 : (cms_exported){.total = slice->total};
+    }
 }
 
 void cms_merge(const cms_block *block, uint64_t tick, const cms_exported *slices) {

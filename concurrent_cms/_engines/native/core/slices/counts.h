@@ -64,8 +64,8 @@ void cms_take_back(const cms_block *into, const cms_block *from);
 void cms_move(const cms_block *into, const cms_block *from);
 
 /* A snapshot is one `cms_exported` for each slice of the ring, oldest first, and the newest's tick.
- * `room` is all zeros, as large as the ring. */
-void cms_export(const cms_block *block, uint8_t *room, cms_exported *slices);
+ * Only the `newest` so many have more than a total. `room` is all zeros, as large as those. */
+void cms_export(const cms_block *block, size_t newest, uint8_t *room, cms_exported *slices);
 void cms_merge(const cms_block *block, uint64_t tick, const cms_exported *slices);
 
 /* Finishes a reset that was cut short, and rebuilds all that is derived from the slices. */

@@ -37,6 +37,19 @@ void cms_outlook(const cms_block *block, const cms_location *location, uint64_t 
     }
 }
 
+void cms_add_estimates(const cms_block *block, const cms_slice *slice, const uint8_t *locations,
+                       size_t count, uint64_t *sums) {
+    const cms_rows *rows = &block->rows;
+    for (size_t i = 0; i < count; i++, locations += cms_location_size(block)) {
+        cms_location key;
+        key.digest = cms_load(locations, sizeof key.digest);
+        cms_read_columns(block, locations + sizeof key.digest, &key);
+        uint64_t estimate = slice ? rows->ops.estimate(rows, cms_table_of(slice), &key)
+                                  : cms_estimate(block, &key, false);
+        sums[i] = cms_saturating_sum(sums[i], estimate);
+    }
+}
+
 size_t cms_table_export(const cms_block *block, const cms_slice *slice, uint8_t *out) {
     const cms_rows *rows = &block->rows;
     size_t size = unpadded_row_size(rows), list_size;

@@ -10,6 +10,15 @@ void cms_history(const cms_block *block, const cms_location *location, uint64_t 
 /* A key's estimate now, and after each rotation to come. */
 void cms_outlook(const cms_block *block, const cms_location *location, uint64_t *estimates);
 
+/* Locations, one after another, are each a digest and a 32-bit column for each row. */
+CMS_INLINE size_t cms_location_size(const cms_block *block) {
+    return sizeof(uint64_t) + block->rows.depth * sizeof(uint32_t);
+}
+
+/* Adds to each key's sum its estimate in one slice, or in the whole ring if `slice` is NULL. */
+void cms_add_estimates(const cms_block *block, const cms_slice *slice, const uint8_t *locations,
+                       size_t count, uint64_t *sums);
+
 /* For slice.c. `empty` promises that `into` is. */
 size_t cms_table_export(const cms_block *block, const cms_slice *slice, uint8_t *out);
 void cms_table_merge_exported(const cms_block *block, cms_slice *into, bool empty, cms_bytes from);

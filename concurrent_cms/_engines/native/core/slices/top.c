@@ -75,17 +75,9 @@ static uint64_t *vacancy_for(const cms_block *block, const cms_slice *slice, uin
     return NULL;
 }
 
-static void read_columns(const cms_block *block, const uint8_t *columns, cms_location *out) {
-    for (size_t row = 0; row < block->rows.depth; row++) {
-        uint32_t column = (uint32_t)cms_load(columns + row * sizeof column, sizeof column);
-        __asm__("" : "+r"(column)); /* or the check might be made on a second reading */
-        out->columns[row] = column < block->rows.width ? column : 0;
-    }
-}
-
 void cms_top_locate(const cms_block *block, const cms_candidate *candidate, cms_location *out) {
     out->digest = candidate->digest;
-    read_columns(block, (uint8_t *)(candidate + 1), out);
+    cms_read_columns(block, (uint8_t *)(candidate + 1), out);
 }
 
 cms_weight cms_top_weigh(const cms_block *block, const cms_slice *slice, const cms_candidate *one) {
@@ -336,7 +328,7 @@ void cms_top_merge_exported(const cms_block *block, cms_slice *into, cms_bytes f
         cms_candidate head;
         memcpy(&head, from.data + at, EXPORTED_RECORD);
         cms_location location = {.digest = head.digest};
-        read_columns(block, from.data + at + EXPORTED_RECORD, &location);
+        cms_read_columns(block, from.data + at + EXPORTED_RECORD, &location);
         size_t label_size = cms_min(head.key_size, CMS_LABEL_SIZE);
         const uint8_t *label = from.data + at + label_offset;
         at += label_offset + label_size + head.form_count;
