@@ -16,7 +16,8 @@ from .._runtime.greenlets import current_greenlet
 from .._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from .._storage.roles import Role
 from .internal import drain_into
-from .opening import AnySketch, blank_like
+from .opening import AnySketch, blank_like, with_period
+from .periods import Periods
 from .sketch import Sketch
 
 logger = logging.getLogger("concurrent_cms")
@@ -28,9 +29,10 @@ _PASSING_ERRORS = errno.EMFILE, errno.ENFILE, errno.ENOLCK
 class Reporter(Generic[AnySketch]):
     """Every `interval` seconds, drains `sketch` and hands the snapshot to `callback`.
 
-    Runs in its own thread, from `start` to `stop` or for a `with` block. If the callback raises,
-    the error is logged and those counts go out with the next snapshot. A forked child reports
-    its own counts. Of the processes that report one shared file, one at a time does so.
+    Runs in its own thread, from `start` to `stop` or for a `with` block. A snapshot's `period` is
+    the time that it covers. If the callback raises, the error is logged and those counts go out
+    with the next snapshot. A forked child reports its own counts. Of the processes that report one
+    shared file, one at a time does so.
     """
 
     __module__ = "concurrent_cms"
@@ -62,12 +64,14 @@ class Reporter(Generic[AnySketch]):
             before_waiting=sketch._cms_engine.check_not_held,
         )
         seconds = as_seconds(interval, "interval")
+        self._periods = Periods(sketch._cms_engine, self._role, seconds)
         self._background = Background(
             "concurrent-cms-reporter", seconds, jobs, shared=path is not None
         )
 
     def start(self) -> Self:
         """Start the thread, unless it is running, and return this reporter."""
+        self._periods.begin()
         self._background.start()
         return self
 
@@ -99,6 +103,8 @@ class Reporter(Generic[AnySketch]):
     def _report_if_ours(self) -> None:
         if self._take_role():
             self._report()
+        else:
+            self._periods.restart()
         if is_uwsgi_master():  # which has no thread to go on with it
             self._give_up_role()
 
@@ -119,18 +125,22 @@ class Reporter(Generic[AnySketch]):
                 self._put_back_or_log()
 
     def _hand_over(self, counts: AnySketch, unreported: list[Engine]) -> None:
+        period = None
         try:
             if type(self._sketch).drain is Sketch.drain:
                 drain_into(self._sketch, counts)
             else:
                 counts = self._sketch.drain()
+            period = self._periods.close()
             # A copy, so that a callback which changes its snapshot and then fails loses nothing.
-            snapshot = counts.copy()
+            snapshot = with_period(counts.copy(), period)
             if inspect.iscoroutine(result := self._callback(snapshot)):
                 result.close()
                 raise TypeError(_NOT_ASYNC)
         except BaseException:
             unreported.append(counts._cms_engine)
+            if period is not None and unreported is self._unreported:
+                self._periods.reopen(period)
             raise
 
     def _put_back(self) -> None:
@@ -163,6 +173,7 @@ class Reporter(Generic[AnySketch]):
 
     def _forget_parent(self) -> None:
         self._unreported = []
+        self._periods.restart()
         # A shared sketch's counts belong to whoever drains them.
         if self._sketch._cms_engine.path is None:
             self._sketch.reset()

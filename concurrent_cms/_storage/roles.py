@@ -1,7 +1,8 @@
 """A role that one process of a machine has at a time, until it gives it up or dies.
 
-It is a classic lock on an empty file, because a forked child never inherits one of those. Closing
-any descriptor of the file would drop the lock, so only the claim that holds it opens the file.
+It is a classic lock on a file, because a forked child never inherits one of those. Closing any
+descriptor of the file would drop the lock, so only the claim that holds it opens the file. That is
+empty, unless a holder has left a note in it for the next.
 """
 
 import contextlib
@@ -67,6 +68,18 @@ class Role:
     def is_held_by(self, holder: object) -> bool:
         claim = _claims.get().get(self._path)
         return claim is not None and holder in claim.holders
+
+    def read_note(self, size: int) -> bytes:
+        return holding(_changing.get(), lambda: os.pread(self._descriptor(), size, 0))
+
+    def write_note(self, note: bytes) -> None:
+        holding(_changing.get(), lambda: os.pwrite(self._descriptor(), note, 0))
+
+    def _descriptor(self) -> int:
+        claim = _claims.get().get(self._path)
+        if claim is None or claim.descriptor is None:
+            raise OSError(errno.ENOLCK, "this process does not have the role", self._path)
+        return claim.descriptor
 
     def give_up(self, holder: object) -> None:
         holding(_changing.get(), self._give_up, holder, _claims.get())
