@@ -10,7 +10,7 @@ from ..._model.decision import Decision, tolerance
 from ..._model.keys import encode
 from ..._model.options import Clock, Options
 from ..._model.snapshot import Snapshot, Summary
-from ..protocol import now
+from ..clocks import ClockReader
 from . import hash
 from .batch import Batch
 from .counts import Counts
@@ -25,6 +25,7 @@ class LockedEngine:
         self.options, self.clock, self._lock_factory = options, clock, lock
         self.counts = Counts(options)
         self.guard = Guard(lock)
+        self._read_position = ClockReader(options, clock).position
         self.locate = hash.locator(options.hasher, self.counts.tables.stride)
 
     @property
@@ -53,7 +54,7 @@ class LockedEngine:
         """The position, and a limiter's lead that it includes. The clock is read with no lock."""
         counts = self.counts
         while True:
-            newest, position = counts.timeline.newest, self.options.position_at(now(self))
+            newest, position = counts.timeline.newest, self._read_position()
             lead = tolerance(position) if for_limit else 0.0
             position += lead
             tick = math.floor(position)

@@ -9,9 +9,7 @@ An idle spell can look just like a return. It then keeps counts longer, once, an
 """
 
 from ..._model.options import FIRST_TICK
-
-# One tick is what threads and processes see of each other at a slice's edge.
-_SMALLEST_JUMP = 2
+from ..clocks import SMALLEST_JUMP
 
 
 class Timeline:
@@ -24,7 +22,7 @@ class Timeline:
     def follow(self, tick: int) -> int:
         """Take in a reading, and say how many times to rotate."""
         due = tick - self.newest
-        if due <= -_SMALLEST_JUMP:
+        if due <= -SMALLEST_JUMP:
             # One ahead, so that a whole slice passes before the next rotation.
             self.newest, self._step, self._ticks_since = tick + 1, -due - 1, 0
         if due <= 0:
@@ -36,7 +34,7 @@ class Timeline:
         return 0 if is_return_of_shortest_step else due
 
     def _may_be_the_return(self, due: float) -> bool:
-        return self._step > 0 and due >= max(self._step - 1, _SMALLEST_JUMP)
+        return self._step > 0 and due >= max(self._step - 1, SMALLEST_JUMP)
 
     def _come_back(self, tick: int, beyond_step: int) -> int:
         self._step = 0

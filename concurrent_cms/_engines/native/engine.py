@@ -10,7 +10,7 @@ from ..._model.options import Clock, Options, Path
 from ..._model.snapshot import Slice, Snapshot, Summary
 from ..._storage import forgiven
 from ..._storage.shared import SharedFile, join
-from ..protocol import now
+from ..clocks import ClockReader
 from . import _core
 
 
@@ -25,6 +25,7 @@ class NativeEngine(_core.Core):
     path: str | None
     _forgives = False
     look_for_file: Callable[[], None]  # C calls it once a second, and with whole-sketch steps
+    read_position: Callable[[], float]  # and this for a `clock=`, or a replaced `time.time`
 
     def __new__(
         cls,
@@ -45,6 +46,7 @@ class NativeEngine(_core.Core):
             block,
         )
         engine.options, engine.clock = options, clock
+        engine.read_position = ClockReader(options, clock).position
         engine.path = file.whereabouts.path if file else None
         if file:
             engine.look_for_file = file.whereabouts.check
@@ -76,10 +78,6 @@ class NativeEngine(_core.Core):
     @property
     def reserved_nbytes(self) -> int:
         return _block_size(self.options) + self.buffers_size()
-
-    def read_position(self) -> float:
-        """C calls this for a clock of the user's own, or a `time.time` that has been replaced."""
-        return self.options.position_at(now(self))
 
     def start_forgiving(self) -> None:
         if not self._forgives:
