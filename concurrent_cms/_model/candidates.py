@@ -1,31 +1,26 @@
-"""Top-key candidates, and the way back from one to the key that a user added."""
+"""Top-key candidates, and the forms in which engines exchange them."""
 
 import struct
 from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
-from . import keys
-
-LABEL_SIZE = 512
-MAX_FORMS = 128  # no more leaves than this fit in a label
+from . import labels
+from .labels import LABEL_SIZE
 
 # Exported candidates start with their slice's floor, and with how many they are.
 EXPORTED_HEAD = struct.Struct("<QI")
-
-_FORMS = [bytes([form]) for form in range(256)]
-_NUMBER_TYPES = {keys.AS_BOOL: bool, keys.AS_FLOAT: float}
 
 
 class Candidate(NamedTuple):
     digest: int
     columns: tuple[int, ...]  # kept, because a long key cannot be hashed again from its label
-    label: bytes  # the start of the encoded key
+    label: bytes  # the encoded key, or what fits of it
     forms: bytes
     truncated: bool
 
     @classmethod
     def of(cls, digest: int, columns: tuple[int, ...], key: bytes, forms: bytes) -> Self:
-        return cls(digest, columns, key[:LABEL_SIZE], forms[:MAX_FORMS], len(key) > LABEL_SIZE)
+        return cls(digest, columns, *labels.label_of(key, forms), len(key) > LABEL_SIZE)
 
     @property
     def key_size(self) -> int:
@@ -33,17 +28,9 @@ class Candidate(NamedTuple):
         return len(self.label) + self.truncated
 
     def key(self) -> Any:
-        try:
-            key = _decode(self.label, map(_FORMS.__getitem__, self.forms), self.truncated)
-        except (ValueError, OverflowError, struct.error):
-            key = self.label  # damaged in a shared file, where no checksum covers it
-        if not self.truncated:
-            return key
-        # The digest keeps long keys with one prefix apart.
-        mark = f"...[truncated {self.digest:016x}]"
-        if isinstance(key, bytes):
-            return key + mark.encode()
-        return (key if isinstance(key, str) else repr(key)) + mark
+        # The digest keeps long keys with one start apart.
+        mark = f"...[truncated {self.digest:016x}]" if self.truncated else ""
+        return labels.key_of(self.label, self.forms, mark)
 
 
 def record_head(depth: int) -> struct.Struct:
@@ -82,34 +69,3 @@ def locations(keys: Iterable[tuple[int, Iterable[int]]], depth: int) -> bytes:
 
 def from_locations(data: bytes, depth: int) -> Iterator[tuple[int, tuple[int, ...]]]:
     return ((fields[0], fields[1:]) for fields in struct.iter_unpack(f"<Q{depth}I", data))
-
-
-def _decode(encoded: bytes, forms: Iterator[bytes], truncated: bool) -> object:
-    tag, body = encoded[:1], encoded[1:]
-    if tag == keys.TUPLE:
-        return tuple(_items(body, forms))
-    form = next(forms, keys.AS_PLAIN)
-    if tag < keys.ESCAPE:
-        if form == keys.AS_BYTES:
-            return encoded
-        return encoded.decode("utf-8", "ignore" if truncated else "surrogatepass")
-    if tag == keys.ESCAPE:
-        return body
-    if truncated:
-        return ...  # part of a number is another number
-    if tag in (keys.NATURAL, keys.NEGATIVE):
-        number = int.from_bytes(body, "little") * (-1 if tag == keys.NEGATIVE else 1)
-        return _NUMBER_TYPES.get(form, int)(number)
-    if tag == keys.FLOAT:
-        return keys.DOUBLE.unpack(body)[0]
-    if encoded == keys.NONE:
-        return None
-    raise ValueError("unknown tag")
-
-
-def _items(body: bytes, forms: Iterator[bytes]) -> Iterator[object]:
-    prefix = keys.ITEM_SIZE
-    while len(body) >= prefix.size:
-        end = prefix.size + prefix.unpack_from(body)[0]
-        yield _decode(body[prefix.size : end], forms, truncated=end > len(body))
-        body = body[end:]

@@ -2,8 +2,9 @@
 
 import struct
 
-from .._model.candidates import LABEL_SIZE, MAX_FORMS, record_head
+from .._model.candidates import record_head
 from .._model.errors import CorruptSketchError
+from .._model.labels import LABEL_SIZE, MAX_FORMS
 from .._model.options import FIRST_TICK, Options
 
 TICK, TOTAL = struct.Struct("<q"), struct.Struct("<Q")

@@ -6,9 +6,9 @@ from array import array
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from ..._model.candidates import LABEL_SIZE, MAX_FORMS
 from ..._model.checks import as_count
-from ..._model.keys import encode
+from ..._model.keys import TUPLE, encode
+from ..._model.labels import LABEL_SIZE, MAX_FORMS
 from ..protocol import Chunk, Keys
 from .hash import Place
 
@@ -46,9 +46,10 @@ class Batch:
 
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
-            # A long key is hashed at once, so that only its start is held.
+            # A long key is hashed at once, so that only its start is held. A tuple's label needs all.
             place = self._engine.locate(key) if len(key) > LABEL_SIZE else None
-            self._last_turn.append((place, key[: LABEL_SIZE + 1], forms[:MAX_FORMS]))
+            held = key if key[:1] == TUPLE else key[: LABEL_SIZE + 1]
+            self._last_turn.append((place, held, forms[:MAX_FORMS]))
             self._length += 1
             if len(self._last_turn) == _KEYS_PER_TURN:
                 self._full_turns.append(marshal.dumps(self._last_turn))

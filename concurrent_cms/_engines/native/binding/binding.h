@@ -17,7 +17,7 @@ enum { COUNT, CHECK_CROWDING, HIT_IN_PYTHON, LOOK_FOR_FILE, READ_POSITION, METHO
 
 /* Python decides what is a valid key or count, and words the errors. C only has fast paths. */
 typedef struct {
-    PyObject *encode, *as_count, *sketch_error, *corrupt_error;
+    PyObject *encode, *label_of, *as_count, *sketch_error, *corrupt_error;
     PyObject *method_names[METHOD_NAMES];
     PyObject *decision_type;
     Py_ssize_t decision_offsets[DECISION_FIELDS];

@@ -1,5 +1,7 @@
 #include "keys.h"
 
+#include "../core/runs/run.h"
+
 #include <math.h>
 
 /* The `append` functions return false, with no exception, for a key that they leave to Python. */
@@ -104,9 +106,30 @@ static bool append_key(EncodedKey *out, PyObject *object, int nesting) {
     return true;
 }
 
+static bool needs_abridging(Core *self, const cms_key *key) {
+    return cms_is_long_tuple(key) && cms_needs_keys(&self->sketch.block, &self->sketch.hasher);
+}
+
+/* The key's bytes are Python's, so `out` has room for its label, and its forms after that. */
+static bool abridge(Core *self, EncodedKey *out) {
+    const char *label, *forms;
+    Py_ssize_t size, form_count;
+    PyObject *pair = PyObject_Call(self->state->label_of, out->owner, NULL);
+    bool parsed = pair && PyArg_ParseTuple(pair, "y#y#", &label, &size, &forms, &form_count);
+    if (parsed) {
+        memcpy(out->bytes, label, cms_min((size_t)size, CMS_LABEL_SIZE));
+        out->key.form_count = cms_min((size_t)form_count, CMS_MAX_FORMS);
+        out->key.forms = memcpy(out->bytes + CMS_LABEL_SIZE, forms, out->key.form_count);
+    } else {
+        Py_CLEAR(out->owner);
+    }
+    Py_XDECREF(pair);
+    return parsed;
+}
+
 bool encode_other_key(Core *self, PyObject *object, EncodedKey *out) {
     out->key = (cms_key){out->bytes, 0, out->forms, 0};
-    if (append_key(out, object, 0))
+    if (append_key(out, object, 0) && !needs_abridging(self, &out->key))
         return true;
 
     PyObject *pair = PyObject_CallOneArg(self->state->encode, object), *bytes, *forms;
@@ -117,5 +140,5 @@ bool encode_other_key(Core *self, PyObject *object, EncodedKey *out) {
     out->owner = pair;
     out->key = (cms_key){(uint8_t *)PyBytes_AS_STRING(bytes), (size_t)PyBytes_GET_SIZE(bytes),
                          (uint8_t *)PyBytes_AS_STRING(forms), (size_t)PyBytes_GET_SIZE(forms)};
-    return true;
+    return !needs_abridging(self, &out->key) || abridge(self, out);
 }

@@ -82,6 +82,7 @@ static int module_exec(PyObject *module) {
     PyTypeObject *batch_type = NULL, *field_sums_type = NULL;
     bool ready =
         import_from("concurrent_cms._model.keys", "encode", &state->encode) &&
+        import_from("concurrent_cms._model.labels", "label_of", &state->label_of) &&
         import_from("concurrent_cms._model.checks", "as_count", &state->as_count) &&
         import_from("concurrent_cms._model.errors", "SketchError", &state->sketch_error) &&
         import_from("concurrent_cms._model.errors", "CorruptSketchError", &state->corrupt_error) &&
@@ -103,6 +104,7 @@ static int module_exec(PyObject *module) {
 static int module_traverse(PyObject *module, visitproc visit, void *arg) {
     ModuleState *state = PyModule_GetState(module);
     Py_VISIT(state->encode);
+    Py_VISIT(state->label_of);
     Py_VISIT(state->as_count);
     Py_VISIT(state->sketch_error);
     Py_VISIT(state->corrupt_error);
@@ -117,6 +119,7 @@ static int module_traverse(PyObject *module, visitproc visit, void *arg) {
 static void module_free(void *module) {
     ModuleState *state = PyModule_GetState(module);
     Py_XDECREF(state->encode);
+    Py_XDECREF(state->label_of);
     Py_XDECREF(state->as_count);
     Py_XDECREF(state->sketch_error);
     Py_XDECREF(state->corrupt_error);

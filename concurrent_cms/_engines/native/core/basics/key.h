@@ -49,6 +49,16 @@ typedef struct {
     size_t form_count;
 } cms_key;
 
+/* Its label is not its start, but an abridgement: see _model/labels.py. */
+CMS_INLINE bool cms_is_long_tuple(const cms_key *key) {
+    return key->size > CMS_LABEL_SIZE && key->bytes[0] == CMS_TAG_TUPLE;
+}
+
+/* Wherever labels are kept, a long tuple's lies just before its forms. */
+CMS_INLINE const uint8_t *cms_label_of(const cms_key *key) {
+    return cms_is_long_tuple(key) ? key->forms - CMS_LABEL_SIZE : key->bytes;
+}
+
 typedef struct {
     const uint8_t *data;
     size_t size;

@@ -26,7 +26,7 @@ cms_key_words cms_keep_label(cms_labels *labels, const cms_hasher *hasher, const
     } else {
         location.digest = cms_siphash(hasher->seed, key->bytes, key->size);
     }
-    end = cms_put(end, key->bytes, cms_min(key->size, CMS_LABEL_SIZE));
+    end = cms_put(end, cms_label_of(key), cms_min(key->size, CMS_LABEL_SIZE));
     for (size_t form = 0; form < label.form_count; form++)
         *end++ = key->forms[form];
     cms_key_words words = {location.digest, CMS_ALREADY_HASHED | labels->size};

@@ -103,7 +103,7 @@ static void write_candidate(const cms_block *block, cms_candidate *candidate,
     candidate->key_size = (uint16_t)cms_min(key->size, CMS_LABEL_SIZE + 1);
     candidate->form_count = (uint16_t)form_count;
     memcpy(candidate + 1, location->columns, block->rows.depth * sizeof(uint32_t));
-    memcpy(label, key->bytes, cms_min(key->size, CMS_LABEL_SIZE));
+    memcpy(label, cms_label_of(key), cms_min(key->size, CMS_LABEL_SIZE));
     memcpy(label + CMS_LABEL_SIZE, key->forms, form_count);
     cms_in_order();
     candidate->whole = 1;
