@@ -28,7 +28,10 @@ _DICT_VIEWS: tuple[type[Any], ...] = type({}.keys()), type({}.values()), type({}
 _END = object()
 
 
-def add_many(engine: Engine, keys: Any, counts: Any) -> None:
+def add_many(engine: Engine, keys: Any, counts: Any, also: Engine | None = None) -> None:
+    """`also` gets the same keys and counts, though either may be an iterator."""
+    if also is not None and isinstance(keys, list):
+        keys = tuple(keys)  # it is read twice, and another thread may change it
     if _is_mapping(keys):
         if counts is not None:
             raise TypeError("counts must be None when keys is a mapping, which has its own")
@@ -43,9 +46,12 @@ def add_many(engine: Engine, keys: Any, counts: Any) -> None:
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
     if batch is None:
-        _stream(engine, iter(_as_of_now(keys)), counts)
-    else:
-        batch.add(None if counts is None else _all_counts(counts, len(batch)))
+        _stream(engine, iter(_as_of_now(keys)), counts, also)
+        return
+    amounts = None if counts is None else _all_counts(counts, len(batch))
+    batch.add(amounts)
+    if also is not None:
+        add_many(also, keys, amounts)
 
 
 def count_many(engine: Engine, keys: Any) -> "list[int] | array[int]":
@@ -154,17 +160,23 @@ def _as_counts(items: Iterator[Any]) -> memoryview:
     return memoryview(counts)
 
 
-def _stream(engine: Engine, keys: Iterator[object], counts: Iterable[Any] | None) -> None:
+def _stream(
+    engine: Engine, keys: Iterator[object], counts: Iterable[Any] | None, also: Engine | None
+) -> None:
     pairs = None if counts is None else _paired(keys, columns.values_of(counts))
+    if pairs is None and also is not None and type(keys) not in _NEVER_WAIT:
+        pairs = zip(keys, itertools.repeat(1))
     added, more = 0, True
     try:
         for key, count in pairs or ():
             engine.add(key, count)
             added += 1
+            if also is not None:
+                also.increment(key, count)
         while more and pairs is None:
             batch = engine.new_batch(None)
             try:
-                more = _add_some(batch, keys)
+                more = _add_some(batch, keys, also)
             finally:
                 added += len(batch)
     except Exception as error:
@@ -172,14 +184,17 @@ def _stream(engine: Engine, keys: Iterator[object], counts: Iterable[Any] | None
         raise
 
 
-def _add_some(batch: Batch, keys: Iterator[object]) -> bool:
+def _add_some(batch: Batch, keys: Iterator[object], also: Engine | None) -> bool:
     """False if the keys ran out."""
     if type(keys) not in _NEVER_WAIT:
         return batch.stream(keys, KEYS_AT_A_TIME)
+    some = keys if also is None else list(itertools.islice(keys, KEYS_AT_A_TIME))
     try:
-        return batch.take(keys, KEYS_AT_A_TIME)
+        return batch.take(some, KEYS_AT_A_TIME)
     finally:
         batch.add(None)
+        if also is not None and isinstance(some, list):
+            add_many(also, some[: len(batch)], None)
 
 
 def _paired(keys: Iterator[object], counts: Iterator[Any]) -> Iterator[tuple[object, Any]]:

@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +10,11 @@ from .._engines.protocol import Engine, ReadSteps
 from .._engines.protocol import now as now
 from .._model.options import Clock, Options, Path
 from .._model.snapshot import Snapshot, Summary
+from . import batches
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .opening import like as like
 from .opening import open_sketch, unopened
+from .questions import merge_together
 from .readable import Readable
 from .sketch import Sketch
 
@@ -35,10 +37,16 @@ def snapshot_of(sketch: Sketch) -> Snapshot:
     return sketch._cms_engine.snapshot(is_busy=False)
 
 
-def merge_snapshot(sketch: Sketch, snapshot: Snapshot) -> None:
-    if snapshot.options != options_of(sketch):
-        options_of(sketch).require_same(snapshot.options.must_match(), "the other sketch")
-    sketch._cms_engine.merge(snapshot)
+def merge_snapshots(sketch: Sketch, snapshots: Iterable[Snapshot]) -> None:
+    options, snapshots = options_of(sketch), list(snapshots)
+    for snapshot in snapshots:
+        if snapshot.options != options:
+            options.require_same(snapshot.options.must_match(), "the other sketch")
+    merge_together(sketch._cms_engine, snapshots)
+
+
+def add_many_to_both(first: Sketch, second: Sketch | None, keys: Any, counts: Any) -> None:
+    batches.add_many(first._cms_engine, keys, counts, None if second is None else steps_of(second))
 
 
 def sketch_from(snapshot: Snapshot, clock: Clock | None) -> CountMinSketch:

@@ -46,7 +46,7 @@ class Batch:
 
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
-            # A long key is hashed at once, so that only its start is held. A tuple's label needs all.
+            # A long key is hashed at once, so that only what its label needs is held.
             place = self._engine.locate(key) if len(key) > LABEL_SIZE else None
             held = key if key[:1] == TUPLE else key[: LABEL_SIZE + 1]
             self._last_turn.append((place, held, forms[:MAX_FORMS]))

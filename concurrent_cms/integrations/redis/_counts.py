@@ -18,7 +18,7 @@ class LocalCounts(Readable):
     _cms_engine: FleetSteps
 
     def __init__(self, ledger: Ledger) -> None:
-        self._ledger, self._fresh = ledger, ledger.fresh
+        self._ledger, self._fresh, self._undrained = ledger, ledger.fresh, ledger.undrained
         self._max_count = ledger.fresh.max_count
         self._closed = False
         self._cms_engine = FleetSteps(ledger, self._try_add_fresh)
@@ -40,6 +40,8 @@ class LocalCounts(Readable):
         self._before_adding()
         earlier = self._ledger.earlier()
         estimate = self._fresh.add(key, count)
+        if self._undrained is not None:
+            self._undrained.increment(key, count)
         for layer in earlier or ():
             estimate += layer.count(key)
         self._after_adding()
@@ -51,6 +53,8 @@ class LocalCounts(Readable):
         """`add` without the answer, which is faster."""
         self._before_adding()
         self._fresh.increment(key, count)
+        if self._undrained is not None:
+            self._undrained.increment(key, count)
         self._after_adding()
 
     def try_add(self, key: object, limit: int, count: int = 1) -> bool:
@@ -64,6 +68,8 @@ class LocalCounts(Readable):
     def _try_add_fresh(self, key: object, limit: int, count: int) -> bool:
         self._before_adding()
         added = self._fresh.try_add(key, limit, count)
+        if added and self._undrained is not None:
+            self._undrained.increment(key, count)
         self._after_adding()
         return added
 
@@ -73,7 +79,7 @@ class LocalCounts(Readable):
         """Add the keys of an iterable, a mapping, an array or a column, as a sketch does."""
         self._before_adding()
         try:
-            self._fresh.add_many(keys, counts)
+            internal.add_many_to_both(self._fresh, self._undrained, keys, counts)
         finally:
             self._after_adding()
 

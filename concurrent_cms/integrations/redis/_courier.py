@@ -11,6 +11,7 @@ from ..._api import internal
 from ..._runtime.hosts import is_uwsgi_master
 from ..._runtime.loop import wait_for
 from ._connection import InheritedCallError
+from ._leaders import leaders_of, with_leaders
 from ._ledger import Ledger
 from ._log import Log
 
@@ -92,7 +93,8 @@ class Courier:
                 # Renewed first: a nonce that came up again would give two parcels one ticket.
                 self._nonce = _new_nonce()
                 ledger.ticket = ticket
-            outcome = self._log.send(ticket, internal.snapshot_of(parcel))
+            contents = with_leaders(internal.snapshot_of(parcel), leaders_of(ledger.undrained))
+            outcome = self._log.send(ticket, contents)
             if outcome == "full":
                 return False
             if outcome == "ok":
@@ -111,6 +113,8 @@ class Courier:
                 "no persistence, or the key's deletion",
                 self._log.key,
             )
+            if ledger.undrained is not None:  # or its leaders would be keys that the fleet has lost
+                ledger.undrained.reset()
         if news.ids[-1] != ledger.known_id() or ledger.parcel() is not None:
             ledger.publish(news.ids[-1], self._log.contents())
         ledger.note_fetch(time.monotonic() - asked_at)

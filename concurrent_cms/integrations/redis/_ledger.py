@@ -3,6 +3,8 @@
 An add goes into `fresh`. A sync moves all of that into a *parcel*, sends it, and then rebuilds the
 *known* counts from the fleet's log, which by then includes the parcel. Every answer is the sum of
 the three. There are two known sketches, so that one can be rebuilt while the other is read.
+
+With top keys, an add also goes into `undrained`, which only supplies their names: see _leaders.py.
 """
 
 import math
@@ -13,15 +15,18 @@ from collections.abc import Iterable
 
 from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
+from ..._model.candidates import Candidate
 from ..._model.snapshot import Snapshot
+from ._leaders import leaders_of
 
 Layers = tuple[CountMinSketch, ...]
 
 
 class Ledger(ABC):
-    """All but `fresh`, `earlier` and the two properties are for the holder that is syncing."""
+    """All but its sketches, `earlier` and the two properties are for whoever is syncing."""
 
     fresh: CountMinSketch
+    undrained: CountMinSketch | None
     ticket: bytes | None  # of the parcel
     has_landed: bool  # likewise
     last_error: Exception | None
@@ -66,14 +71,18 @@ class Ledger(ABC):
     @abstractmethod
     def forget_parent(self) -> None: ...
 
+    def leaders(self) -> list[Candidate]:
+        """The fleet's, as far as is known."""
+        known = (self.earlier() or [None])[0]
+        return leaders_of(known) if self.fresh.top_size else []
+
     def has_unsent(self) -> bool:
         return not self.fresh.is_empty or (self.parcel() is not None and not self.has_landed)
 
 
 def rebuild(known: CountMinSketch, contents: Iterable[Snapshot]) -> None:
     known.reset()
-    for snapshot in contents:
-        internal.merge_snapshot(known, snapshot)
+    internal.merge_snapshots(known, contents)
 
 
 class PrivateLedger(Ledger):
@@ -82,6 +91,7 @@ class PrivateLedger(Ledger):
     def __init__(self, fresh: CountMinSketch) -> None:
         self.fresh, self.last_error = fresh, None
         self._known, self._spare = self._empty(), self._empty()
+        self.undrained = self._empty() if fresh.top_size else None
         self._earlier: Layers = (self._known,)
         self._fetched_at = -math.inf
         self.forget_parent()

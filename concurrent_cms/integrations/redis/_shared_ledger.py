@@ -41,10 +41,13 @@ class SharedLedger(Ledger):
         options = folders.file_name(internal.options_of(template)).removesuffix(".sketch")
         folder = os.path.join(folder, f"{options}-{name}")
         folders.make(folder, mode)
-        self.fresh, self._outbox, *self._known = (
-            internal.shared_like(template, os.path.join(folder, f"{part}.sketch"), mode)
-            for part in ("fresh", "parcel", "known0", "known1")
-        )
+
+        def sketch(part: str) -> CountMinSketch:
+            return internal.shared_like(template, os.path.join(folder, f"{part}.sketch"), mode)
+
+        parts = map(sketch, ("fresh", "parcel", "known0", "known1"))
+        self.fresh, self._outbox, *self._known = parts
+        self.undrained = sketch("undrained") if template.top_size else None
         model, path = str(self.fresh.shared), os.path.join(folder, "ledger")
         self._bytes = files.map_like(path, model, _HEAD, _SIZE, "the ledger of a RedisSketch")
         self._words = memoryview(self._bytes).cast("I")  # only ever indexed

@@ -80,8 +80,8 @@ class RedisSketch(LocalCounts):
 
     def _new_courier(self) -> None:
         options, clock = self._cms_engine.options, self._cms_engine.clock
-        kind = WholeLog if options.version == 1 else SlicedLog
-        log = kind(Connection(self._connect, self._library), self._key, options, clock)
+        where = Connection(self._connect, self._library), self._key, options, clock
+        log = WholeLog(*where) if options.version == 1 else SlicedLog(*where, self._ledger.leaders)
         self._courier = Courier(self._ledger, log, stays=self._stays_connected)
         self._couriers.append(self._courier)
 

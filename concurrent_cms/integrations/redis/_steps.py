@@ -12,6 +12,7 @@ from ..._model.checks import MAX_TOTAL, as_count
 from ..._model.options import Clock, Options
 from ..._model.snapshot import Snapshot, Summary
 from ..._runtime.background import notice_fork
+from ._leaders import leaders_of, only
 from ._ledger import Ledger
 
 T = TypeVar("T")
@@ -59,6 +60,8 @@ class FleetSteps:
         assert not drain
         length = self.options.ring_length
         layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(length))
+        if leaders := leaders_of(self._ledger.undrained):
+            layers.append(only(leaders, like=layers[-1]))
         questions.merge_together(blank, layers)
 
     def _sum(self, readings: Iterable[BySlice]) -> BySlice:

@@ -43,7 +43,7 @@ class WholeLog(Log):
         else:
             counts = counts.copy()
         for encoded in *news.base, *news.parcels:
-            internal.merge_snapshot(counts, self._decode(encoded))
+            internal.merge_snapshots(counts, [self._decode(encoded)])
         self._copy = news.ids[-1], counts
 
     def _is_due(self, news: News) -> bool:

@@ -1,21 +1,23 @@
 """A log whose base is kept slice by slice, so that only what has changed needs to travel.
 
 A reader keeps the base and the parcels apart. Folding parcels into the base gives every reader the
-same slices, so one that has seen them all does that itself, and fetches nothing.
+same counts, so one that has seen them all does that itself, and fetches nothing.
 """
 
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 from ..._api import internal
+from ..._model.candidates import Candidate
 from ..._model.errors import CorruptSketchError
 from ..._model.options import Clock, Options
 from ..._model.snapshot import Slice, Snapshot
 from ..._storage import saved
 from ._connection import Connection
+from ._leaders import with_leaders
 from ._log import Log, News
 
 _DAY, _WINDOWS_UNTIL_EXPIRY = 86_400, 3
@@ -38,9 +40,15 @@ class SlicedLog(Log):
     _last_encoded: tuple[bytes, Snapshot | None]
 
     def __init__(
-        self, connection: Connection, key: str, options: Options, clock: Clock | None
+        self,
+        connection: Connection,
+        key: str,
+        options: Options,
+        clock: Clock | None,
+        fleets_leaders: Callable[[], list[Candidate]],
     ) -> None:
         super().__init__(connection, key, options, clock)
+        self._fleets_leaders = fleets_leaders
         lifetime = _DAY + _WINDOWS_UNTIL_EXPIRY * math.ceil(options.window or 0)
         self._preamble.append(lifetime if options.window else 0)
         self._slice_options = options.without_window()
@@ -83,12 +91,14 @@ class SlicedLog(Log):
 
     def _fold(self, additions: dict[int, list[Slice]]) -> dict[int, Slice]:
         """The base's slices at these ticks, with the additions."""
-        folded = {}
+        folded, leaders = {}, self._fleets_leaders() if additions else []
         for tick, slices in additions.items():
             counts = internal.empty_sketch(self._slice_options, None)
-            for one in self._copy.base.get(tick, Slice()), *slices:
-                internal.merge_snapshot(counts, Snapshot(self._slice_options, 0, (one,)))
-            folded[tick] = internal.snapshot_of(counts).slices[0]
+            terms = self._copy.base.get(tick, Slice()), *slices
+            internal.merge_snapshots(
+                counts, (Snapshot(self._slice_options, 0, (one,)) for one in terms)
+            )
+            folded[tick] = with_leaders(internal.snapshot_of(counts), leaders).slices[0]
         return folded
 
     def _is_due(self, news: News) -> bool:
