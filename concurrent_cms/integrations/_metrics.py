@@ -1,14 +1,16 @@
 """What the Prometheus and OpenTelemetry exporters share."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from typing import NamedTuple, Protocol
 
 from .._api import internal
+from .._api.questions import Question, as_most_keys
 from .._api.rate_limiter import RateLimiter
 from .._api.readable import Readable
 from .._api.sketch import Sketch
-from .._model.checks import as_count, shown, wrong_type
+from .._model.checks import shown, wrong_type
 from .._model.errors import SketchError
 from .._model.text import as_text
 
@@ -16,8 +18,10 @@ _DESCRIPTIONS = {
     "top": "Estimated count of each of the heaviest keys.",
     "events": "Events counted, over all keys.",
     "error_bound": "How far too high an estimated count can be.",
+    "distinct": "Estimated number of different keys.",
+    "rising": "Events a second that each rising key has gained.",
+    "noise": "How far too high an estimated count is now, at most, for 99 keys in 100.",
 }
-_DISTINCT = {"distinct": "Estimated number of different keys."}
 
 
 class Source(Protocol):
@@ -53,26 +57,46 @@ def as_labels(labels: Sequence[str] | None, pattern: re.Pattern[str]) -> tuple[s
     return tuple(labels)
 
 
+class Wanted(NamedTuple):
+    """An exporter's keywords, as they were given."""
+
+    top: int | None
+    last: float | timedelta | None
+    rising: float | timedelta | None
+    above_noise: bool
+
+
 def samplers_of(
-    source: Source | RateLimiter, name: str, top: int | None, labels: tuple[str, ...]
+    source: Source | RateLimiter, name: str, wanted: Wanted, labels: tuple[str, ...]
 ) -> dict[str, "Sampler"]:
     """By the name that each sketch is exported under."""
     if isinstance(source, RateLimiter):
         sketches = {f"{name}_admitted": source.admitted, f"{name}_refused": source.refused}
     else:
         sketches = {name: source}
-    return {name: Sampler(sketch, top, labels) for name, sketch in sketches.items()}
+    return {name: Sampler(sketch, wanted, labels) for name, sketch in sketches.items()}
 
 
 class Sampler:
-    def __init__(self, sketch: Source, top: int | None, labels: tuple[str, ...]) -> None:
+    def __init__(self, sketch: Source, wanted: Wanted, labels: tuple[str, ...]) -> None:
         if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
             raise wrong_type("sketch", "a sketch or a RateLimiter", sketch)
-        self._sketch, self._top = sketch, None if top is None else as_count(top, "top")
-        self._options, self._labels = internal.options_of(self._as_sketch()), labels
-        self.descriptions = _DESCRIPTIONS | (_DISTINCT if self._options.distinct else {})
+        self._sketch, self._labels = sketch, labels
+        self._options = options = internal.options_of(self._readable())
+        most_keys = as_most_keys(options, wanted.top, "top")
+        self._question = question = Question.of(
+            options, most_keys, wanted.last, wanted.rising, wanted.above_noise, "{}="
+        )
+        is_on = {
+            "distinct": options.distinct,
+            "rising": question.rising,
+            "noise": question.above_noise,
+        }
+        self.descriptions = {
+            metric: text for metric, text in _DESCRIPTIONS.items() if is_on.get(metric, True)
+        }
 
-    def _as_sketch(self) -> Readable:
+    def _readable(self) -> Readable:
         return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
 
     def _labels_of(self, key: object) -> tuple[tuple[str, str], ...]:
@@ -82,18 +106,25 @@ class Sampler:
         named = tuple(zip(self._labels, texts, strict=True))
         return named if set(types) == {"str"} else (*named, ("type", ",".join(types)))
 
+    def _series(self, values: Iterable[tuple[object, float]]) -> list[Sample]:
+        # A short key can spell out a truncated one's mark. The first keeps the series.
+        series: dict[tuple[tuple[str, str], ...], float] = {}
+        for key, value in values:
+            series.setdefault(self._labels_of(key), value)
+        return [Sample(value, dict(labels)) for labels, value in series.items()]
+
     def read(self) -> dict[str, list[Sample]]:
         """The samples of each metric in `descriptions`, all from one moment."""
-        summary = internal.summary_of(self._as_sketch(), self._top)
-        # A short key can spell out a truncated one's mark. The heavier keeps the series.
-        series: dict[tuple[tuple[str, str], ...], int] = {}
-        for key, estimate in summary.top():
-            series.setdefault(self._labels_of(key), estimate)
+        summary, noise, risers = self._question.ask(internal.read_steps_of(self._readable()))
         samples = {
-            "top": [Sample(estimate, dict(labels)) for labels, estimate in series.items()],
+            "top": self._series(summary.top()),
             "events": [Sample(summary.total, {})],
             "error_bound": [Sample(self._options.epsilon * summary.total, {})],
         }
         if self._options.distinct:
             samples["distinct"] = [Sample(summary.distinct_count(), {})]
+        if risers is not None:
+            samples["rising"] = self._series((key, now - before) for key, now, before in risers)
+        if noise is not None:
+            samples["noise"] = [Sample(noise, {})]
         return samples

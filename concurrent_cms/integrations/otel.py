@@ -6,11 +6,12 @@ import re
 import threading
 import weakref
 from collections.abc import Sequence
+from datetime import timedelta
 
 from .._api.rate_limiter import RateLimiter
 from .._atomic import Once
 from ._extras import needs_extra
-from ._metrics import Sample, Sampler, Source, as_labels, check_name, samplers_of
+from ._metrics import Sample, Sampler, Source, Wanted, as_labels, check_name, samplers_of
 
 with needs_extra("otel", "opentelemetry.metrics"):
     from opentelemetry.metrics import CallbackOptions, Meter, Observation, get_meter
@@ -22,6 +23,7 @@ _LARGEST_VALUE = 2**63 - 1  # OTLP's integers are signed
 _NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]{0,242}")
 _LABEL_NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]*")
 _MOST_SERIES, _WARN_AT = 2000, 1500  # the SDK's default limit, for each instrument
+_UNITS = {"distinct": "{key}", "rising": "{event}/s"}
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -36,6 +38,9 @@ def observe_sketch(
     top: int | None = None,
     meter: Meter | None = None,
     labels: Sequence[str] | None = None,
+    last: float | timedelta | None = None,
+    rising: float | timedelta | None = None,
+    above_noise: bool = False,
 ) -> None:
     """Create the gauges `{name}.top`, `{name}.events` and `{name}.error_bound`.
 
@@ -43,10 +48,13 @@ def observe_sketch(
     as `{name}_admitted` and `{name}_refused`.
 
     `top` limits the keys listed, and `labels` names the items of tuple keys. `meter` is by default
-    one from the global provider.
+    one from the global provider. `last` keeps to the latest seconds of a window. `rising`, also in
+    seconds, adds `{name}.rising`: each riser's gain in events a second. `above_noise` leaves out
+    keys that may be noise, and adds `{name}.noise`.
     """
     check_name(name, _NAME)  # the SDK would raise later, as the application sets it up
-    samplers = samplers_of(sketch, name, top, as_labels(labels, _LABEL_NAME))
+    wanted = Wanted(top, last, rising, above_noise)
+    samplers = samplers_of(sketch, name, wanted, as_labels(labels, _LABEL_NAME))
     for longer_name in samplers:
         check_name(longer_name, _NAME)
     for longer_name, sampler in samplers.items():
@@ -69,7 +77,7 @@ def _observe(sampler: Sampler, name: str, meter: Meter | None) -> None:
         (meter or get_meter("concurrent_cms")).create_observable_gauge(
             f"{name}.{metric}",
             callbacks=[functools.partial(observer.observe, metric)],
-            unit="{key}" if metric == "distinct" else "{event}",
+            unit=_UNITS.get(metric, "{event}"),
             description=description,
         )
 
@@ -81,8 +89,10 @@ class _Observer:
     """
 
     def __init__(self, sampler: Sampler, name: str) -> None:
-        self._sampler, self._name, self._warning = sampler, name, Once()
-        self._series_so_far: set[tuple[tuple[str, str], ...]] = set()
+        self._sampler = sampler
+        self._counters = {
+            metric: _SeriesCounter(f"{name}.{metric}") for metric in ("top", "rising")
+        }
         self._collecting = threading.local()  # each reader collects in its own thread
 
     def observe(self, metric: str, _: CallbackOptions) -> list[Observation]:
@@ -90,19 +100,26 @@ class _Observer:
         if metric not in unclaimed:
             unclaimed.update(self._sampler.read())
         samples = unclaimed.pop(metric)
-        if metric == "top":
-            self._count_series(samples)
+        if metric in self._counters:
+            self._counters[metric].count(samples)
         return [Observation(min(value, _LARGEST_VALUE), labels) for value, labels in samples]
 
-    def _count_series(self, samples: list[Sample]) -> None:
+
+class _SeriesCounter:
+    def __init__(self, name: str) -> None:
+        self._name, self._warning = name, Once()
+        self._series_so_far: set[tuple[tuple[str, str], ...]] = set()
+
+    def count(self, samples: list[Sample]) -> None:
         if len(self._series_so_far) >= _WARN_AT:
             return
         self._series_so_far.update(tuple(labels.items()) for _, labels in samples)
         if len(self._series_so_far) >= _WARN_AT and self._warning.is_first():
             logger.warning(
-                "%s.top has listed %d different keys. OpenTelemetry's SDK never forgets one, and "
-                "after %d it puts all new keys into one overflow point: raise that with a View's "
-                "aggregation_cardinality_limit, or pass top=0 and export the keys another way",
+                "%s has listed %d different keys. OpenTelemetry's SDK remembers each of a gauge's, "
+                "and after %d it puts all new keys into one overflow point: raise that with a "
+                "View's aggregation_cardinality_limit, or pass top=0 and have a Reporter feed the "
+                "keys to a counter with delta temporality",
                 self._name,
                 len(self._series_so_far),
                 _MOST_SERIES,

@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from datetime import timedelta
 
 from .._api.rate_limiter import RateLimiter
 from ._extras import needs_extra
-from ._metrics import Source, as_labels, check_name, samplers_of
+from ._metrics import Source, Wanted, as_labels, check_name, samplers_of
 
 with needs_extra("prometheus", "prometheus_client"):
     from prometheus_client.metrics_core import Metric
@@ -24,7 +25,9 @@ class SketchCollector(Collector):
     as `{name}_admitted` and `{name}_refused`.
 
     They are gauges, because windows, drains and resets lower them. `top` limits the keys listed,
-    and `labels` names the items of tuple keys.
+    and `labels` names the items of tuple keys. `last` keeps to the latest seconds of a window.
+    `rising`, also in seconds, adds `{name}_rising`: each riser's gain in events a second.
+    `above_noise` leaves out keys that may be noise, and adds `{name}_noise`.
     """
 
     def __init__(
@@ -34,9 +37,13 @@ class SketchCollector(Collector):
         *,
         top: int | None = None,
         labels: Sequence[str] | None = None,
+        last: float | timedelta | None = None,
+        rising: float | timedelta | None = None,
+        above_noise: bool = False,
     ) -> None:
         check_name(name, _METRIC_NAME)
-        self._samplers = samplers_of(sketch, name, top, as_labels(labels, _LABEL_NAME))
+        wanted = Wanted(top, last, rising, above_noise)
+        self._samplers = samplers_of(sketch, name, wanted, as_labels(labels, _LABEL_NAME))
 
     def describe(self) -> Iterable[Metric]:
         """The gauges with no samples, which a registry asks for to find clashing names."""
