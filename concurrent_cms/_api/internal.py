@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from .._engines.protocol import Engine, ReadSteps
 from .._engines.protocol import now as now
 from .._model.options import Clock, Options, Path
-from .._model.snapshot import Snapshot, Summary
+from .._model.snapshot import Snapshot
 from . import batches
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .opening import like as like
@@ -75,11 +75,6 @@ def move_counts(source: CountMinSketch, target: CountMinSketch) -> None:
 def move_counter_of(source: CountMinSketch) -> Callable[[], int]:
     engine: Any = source._cms_engine
     return engine.moves  # type: ignore[no-any-return]
-
-
-def summary_of(sketch: Readable, most_keys: int | None) -> Summary:
-    top = options_of(sketch).top
-    return sketch._cms_engine.summary(top if most_keys is None else min(most_keys, top))
 
 
 def steps_of(sketch: Sketch) -> Steps:

@@ -120,6 +120,16 @@ def _add_tally_arguments(tally: argparse.ArgumentParser) -> None:
 
 def _add_view_arguments(command: argparse.ArgumentParser, how_many: Callable[[str], int]) -> None:
     command.add_argument("-n", type=how_many, default=20, help="how many keys (default: 20)")
+    for flag, meaning in {
+        "--last": "only this much of the window",
+        "--rising": "list the keys that gained most in this time, against the rest of the window",
+    }.items():
+        command.add_argument(flag, type=values.seconds, metavar="SECONDS", help=meaning)
+    command.add_argument(
+        "--above-noise",
+        action="store_true",
+        help="leave out keys whose counts may be mostly other keys'",
+    )
     command.add_argument("--watch", action="store_true", help="keep a live view until q or Ctrl-C")
     command.add_argument(
         "--interval",
@@ -133,9 +143,12 @@ def _add_view_arguments(command: argparse.ArgumentParser, how_many: Callable[[st
 def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    options = _parser().parse_args(
+    parser = _parser()
+    options = parser.parse_args(
         _with_negatives_joined(sys.argv[1:] if arguments is None else arguments)
     )
+    if options.run is commands.tally and not options.window and (options.last or options.rising):
+        parser.error("tally needs --window for --last and --rising")
     try:
         options.run(options)
         sys.stdout.flush()

@@ -7,6 +7,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from dataclasses import replace
 
 from .._api import internal
 from .._model.errors import IncompatibleSketchError, SketchError
@@ -66,21 +67,21 @@ def top(options: Namespace) -> None:
     paths = sources.of_limiter(options.file) or {"": options.file}
 
     def show() -> None:
-        standings = {title: _standing(path, options.n) for title, path in paths.items()}
+        standings = {title: _standing(path, options) for title, path in paths.items()}
         if options.json:
-            records = {title: views.records(one.counts) for title, one in standings.items()}
+            records = {title: views.records(one.listed) for title, one in standings.items()}
             print(json.dumps(records.get("", records)))
         elif options.watch:
             views.show(
                 [
-                    views.Panel(one.facts(title or "events"), one.counts)
+                    views.Panel(one.facts(title or "events"), one.listed)
                     for title, one in standings.items()
                 ]
             )
         else:
             for title, one in standings.items():
                 print(f"{title}:\n" * bool(title), end="")
-                views.print_list(one.counts)
+                views.print_list(one.listed)
 
     if options.watch:
         with terminal.keyboard() as keys, contextlib.suppress(terminal.Quit):
@@ -89,11 +90,11 @@ def top(options: Namespace) -> None:
         show()
 
 
-def _standing(path: str, most_keys: int) -> views.Standing:
+def _standing(path: str, options: Namespace) -> views.Standing:
     sketch = sources.read(path).sketch
     if not sketch.top_size:
         raise SketchError(f"{path!r} keeps no top keys: it was made without top=k")
-    return views.Standing.of(sketch, most_keys)
+    return views.Standing.of(sketch, views.question_for(sketch, options))
 
 
 def count(options: Namespace) -> None:
@@ -120,11 +121,14 @@ def merge(options: Namespace) -> None:
     parts = sorted(
         ((sources.read(path), path) for path in options.files), key=lambda part: -part[0].moment
     )
-    (first, first_path), *others = parts
-    for other, path in others:
+    (first, first_path), least_top = parts[0], min(part.sketch.top_size for part, _ in parts)
+    total = internal.empty_sketch(
+        replace(internal.options_of(first.sketch), top=least_top), lambda: first.moment
+    )
+    for other, path in parts:
         try:
-            first.sketch.merge(other.sketch)
+            total.merge(other.sketch)
         except IncompatibleSketchError as error:
             raise SketchError(f"cannot merge {first_path!r} with {path!r}: {error}") from None
     sources.check_output(options.output)
-    first.sketch.save(options.output)
+    total.save(options.output)

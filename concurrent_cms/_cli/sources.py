@@ -8,6 +8,7 @@ from .._api.count_min_sketch import CountMinSketch
 from .._api.rate_limiter import ADMITTED, REFUSED
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import FIRST_TICK
+from .._model.snapshot import Snapshot
 from .._storage import files, saved
 
 
@@ -44,6 +45,12 @@ def read(path: str) -> Source:
             kind, snapshot, now = "saved", saved.read(files.load(path)), None
         except CorruptSketchError as error:
             raise CorruptSketchError(f"{path!r}: {error}") from None
-    as_it_stood = (max(snapshot.tick, FIRST_TICK // 2) + 0.5) * snapshot.options.slice_seconds
-    moment = as_it_stood if now is None else now
+    moment = _late_in_newest_slice(snapshot) if now is None else now
     return Source(kind, internal.sketch_from(snapshot, lambda: moment), moment)
+
+
+def _late_in_newest_slice(snapshot: Snapshot) -> float:
+    """How far it had got is not stored. Too early a guess would make steady keys seem to rise."""
+    tick = max(snapshot.tick, FIRST_TICK // 2)
+    share = 0.999 if abs(tick) < 2**41 else 0.5  # which rounding cannot take into the next
+    return (tick + share) * snapshot.options.slice_seconds

@@ -44,6 +44,7 @@ class Tally:
             top=max(options.n, _LEAST_TOP),
             window=options.window,
         )
+        self._question = views.question_for(self.sketch, options)
         self._totals = Totals(self.sketch)
         self._records = Records(self._query, self._totals)
         self._scanner = Scanner.for_query(self._query, self._totals)
@@ -93,11 +94,11 @@ class Tally:
             return
         if self._options.watch and terminal.size():
             terminal.draw([])
-        views.print_list(standing.counts)
-        print("\n" * bool(standing.counts) + "\n".join(self._facts(standing)))
+        views.print_list(standing.listed)
+        print("\n" * bool(standing.listed) + "\n".join(self._facts(standing)))
 
     def _standing(self) -> views.Standing:
-        standing = views.Standing.of(self.sketch, self._options.n, in_columns=True)
+        standing = views.Standing.of(self.sketch, self._question, in_columns=True)
         if (distinct := self._totals.distinct_if_exact()) is not None:
             return standing._replace(distinct=distinct, is_exact=True)
         return standing._replace(distinct=min(standing.distinct or 0, self._totals.counted))
@@ -112,6 +113,10 @@ class Tally:
             "skipped": totals.without_key + totals.too_long + totals.unreadable,
             "too_long": totals.too_long,
         }
+        if standing.risers is not None:
+            record["rising"] = views.records(standing.risers)
+        if standing.noise is not None:
+            record["noise"] = standing.noise
         if self._query.conditions:
             record["left_out"] = totals.left_out
         if totals.unreadable:
@@ -143,7 +148,7 @@ class Tally:
                 self.report()
             else:
                 standing = self._standing()
-                views.show([views.Panel(self._facts(standing), standing.counts)])
+                views.show([views.Panel(self._facts(standing), standing.listed)])
 
         with terminal.keyboard() as keys:
             yield terminal.Refresher(

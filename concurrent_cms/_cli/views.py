@@ -1,20 +1,25 @@
 """Counts as people and programs read them: a list, JSON records, or a live view with bars."""
 
+import math
 import sys
 import textwrap
+from argparse import Namespace
 from collections.abc import Sequence
+from fractions import Fraction
 from typing import NamedTuple, Self
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
+from .._api.questions import Question
 from .._model.text import KeyText, as_text
 from . import cells, terminal
 
 
 class Entry(NamedTuple):
     key: KeyText
-    number: int
+    number: float  # a count, or a riser's gain
     columns: tuple[str, ...] = ()  # to show in the key's place
+    rates: tuple[float, ...] = ()  # a riser's, recent and then earlier
 
 
 Counts = list[Entry]
@@ -24,38 +29,64 @@ _WIDEST_COLUMN = 60
 _EIGHTHS = "▏▎▍▌▋▊▉█"
 
 
+def question_for(sketch: CountMinSketch, flags: Namespace) -> Question:
+    options = internal.options_of(sketch)
+    most_keys = min(flags.n, options.top)
+    return Question.of(options, most_keys, flags.last, flags.rising, flags.above_noise, "--{}")
+
+
 class Standing(NamedTuple):
     """How a sketch stands at one moment."""
 
     counts: Counts
+    risers: Counts | None
     total: int
     distinct: int | None
     error_bound: float
-    window: float | None
+    noise: int | None
+    window: float | None  # or the part of it that was asked for
+    rising_seconds: float
     is_exact: bool
 
     @classmethod
-    def of(cls, sketch: CountMinSketch, most_keys: int, *, in_columns: bool = False) -> Self:
-        summary = internal.summary_of(sketch, most_keys)
+    def of(cls, sketch: CountMinSketch, question: Question, *, in_columns: bool = False) -> Self:
+        def entry(key: object, number: float, rates: tuple[float, ...] = ()) -> Entry:
+            return Entry(as_text(key), number, _columns(key) * in_columns, rates)
+
+        summary, noise, risers = question.ask(internal.steps_of(sketch))
+        slice_seconds = internal.options_of(sketch).slice_seconds
         return cls(
-            [Entry(as_text(key), n, _columns(key) * in_columns) for key, n in summary.top()],
+            [entry(key, n) for key, n in summary.top()],
+            None if risers is None else [entry(key, a - b, (a, b)) for key, a, b in risers],
             summary.total,
             min(summary.distinct_count(), summary.total) if sketch.distinct else None,
             sketch.epsilon * summary.total,
-            sketch.window,
+            noise,
+            (question.last - 1) * slice_seconds if question.last else sketch.window,
+            (question.rising - 1) * slice_seconds,
             is_exact=not summary.total,
         )
 
+    @property
+    def listed(self) -> Counts:
+        return self.counts if self.risers is None else self.risers
+
     def facts(self, what: str) -> list[str]:
         span = f" in the last {self.window:g} s" if self.window else ""
-        about = "" if self.is_exact else "about "
-        distinct = [] if self.distinct is None else [f"{about}{self.distinct:,} distinct"]
-        bound = f"each count may be {max(int(self.error_bound), 1):,} too high"
-        return [
-            f"{self.total:,} {what}{span}",
-            *distinct,
-            "the counts are exact" if self.is_exact else bound,
-        ]
+        facts = [f"{self.total:,} {what}{span}"]
+        if self.distinct is not None:
+            facts.append(f"{'' if self.is_exact else 'about '}{self.distinct:,} distinct")
+        if self.risers is not None:
+            facts.append(
+                f"{'' if self.risers else 'none '}rising in the last {self.rising_seconds:g} s"
+            )
+        elif self.is_exact:
+            facts.append("the counts are exact")
+        else:
+            facts.append(f"each count may be {max(int(self.error_bound), 1):,} too high")
+        if self.noise is not None:
+            facts.append(f"the noise is {self.noise:,}")
+        return facts
 
 
 class Panel(NamedTuple):
@@ -69,14 +100,36 @@ def _columns(key: object) -> tuple[str, ...]:
 
 def records(counts: Counts) -> list[dict[str, object]]:
     return [
-        {"key": key.text, "type": key.type, "count": n, **({"fields": columns} if columns else {})}
-        for key, n, columns in counts
+        {
+            "key": key.text,
+            "type": key.type,
+            **({"recent_rate": rates[0], "earlier_rate": rates[1]} if rates else {"count": n}),
+            **({"fields": columns} if columns else {}),
+        }
+        for key, n, columns, rates in counts
     ]
 
 
-def _labelled(counts: Counts) -> list[tuple[str, int]]:
+def _figures(counts: Counts, grouping: str) -> list[str]:
+    """What goes before each key, all of one width."""
+
+    def rate(value: float) -> str:
+        places = max(0, 2 - math.floor(math.log10(value))) if value else 0  # for three digits
+        return f"{value:{grouping}.{places}f}/s"
+
+    def aligned(texts: list[str]) -> list[str]:
+        width = max(map(len, texts), default=0)
+        return [text.rjust(width) for text in texts]
+
+    if not any(entry.rates for entry in counts):
+        return aligned([f"{entry.number:{grouping}}" for entry in counts])
+    recent, earlier = (aligned([rate(entry.rates[n]) for entry in counts]) for n in (0, 1))
+    return [f"{now}  was {before}" for now, before in zip(recent, earlier, strict=True)]
+
+
+def _labels(counts: Counts) -> list[str]:
     """A column is as wide as its widest cell, but one very long cell moves only its own row."""
-    rows = [columns or (key.text,) for key, _, columns in counts]
+    rows = [entry.columns or (entry.key.text,) for entry in counts]
     widths = [
         max((width for width in map(cells.width, column) if width <= _WIDEST_COLUMN), default=0)
         for column in zip(*(row[:-1] for row in rows if len(row) > 1), strict=True)
@@ -85,16 +138,12 @@ def _labelled(counts: Counts) -> list[tuple[str, int]]:
     def padded(cell: str, width: int) -> str:
         return cell + " " * max(width - cells.width(cell), 0) + "  "
 
-    return [
-        ("".join(map(padded, row[:-1], widths)) + row[-1], entry.number)
-        for row, entry in zip(rows, counts, strict=True)
-    ]
+    return ["".join(map(padded, row[:-1], widths)) + row[-1] for row in rows]
 
 
 def print_list(counts: Counts) -> None:
-    width = max((len(str(entry.number)) for entry in counts), default=0)
-    for label, n in _labelled(counts):
-        print(f"{n:>{width}}  {label}")
+    for figure, label in zip(_figures(counts, ""), _labels(counts), strict=True):
+        print(f"{figure}  {label}")
 
 
 def show(panels: Sequence[Panel]) -> None:
@@ -128,10 +177,11 @@ def _wrapped(facts: list[str], columns: int) -> list[str]:
 def _bars(counts: Counts, width: int, encoding: str) -> list[str]:
     most, steps = max((entry.number for entry in counts), default=1), _steps(encoding)
     lines = []
-    for label, n in _labelled(counts):
-        whole, part = divmod(max(1, n * width * len(steps) // most), len(steps))
+    for entry, figure, label in zip(counts, _figures(counts, ","), _labels(counts), strict=True):
+        share = Fraction(entry.number) / Fraction(most)  # exactly 1 for the longest
+        whole, part = divmod(max(1, int(share * width * len(steps))), len(steps))
         bar = steps[-1] * whole + (steps[part - 1] if part else "")
-        lines.append(f"{n:>{len(f'{most:,}')},}  {bar:<{width}}  {label}")
+        lines.append(f"{figure}  {bar:<{width}}  {label}")
     return lines
 
 

@@ -46,7 +46,7 @@ class FleetSteps:
         if most_keys:
             return questions.frozen(self).summary(most_keys)
         totals, _, registers = zip(
-            *self.read_each(lambda one: internal.summary_of(one, 0)), strict=True
+            *self.read_each(lambda one: internal.steps_of(one).summary(0)), strict=True
         )
         return Summary(min(sum(totals), MAX_TOTAL), [], bytes(map(max, *registers)))
 
