@@ -130,6 +130,31 @@ MUTATIONS = {
             ("integrations/test_redis.py", "never_disturbs"),
         ],
     ),
+    "a question's copy": Mutation(
+        [
+            (
+                "_api/questions.py",
+                "    copy = source.blank(",
+                "    return source\n    copy = source.blank(",
+            )
+        ],
+        [
+            ("telemetry/test_rising.py", "one_moment"),
+            ("integrations/test_metrics.py", "one_moment"),
+        ],
+    ),
+    "counters before candidates": Mutation(
+        [("_api/questions.py", "    if engine.options.top:", "    if False:")],
+        [("telemetry/test_last.py", "one_slice_names")],
+    ),
+    "the leaders of a parcel": Mutation(
+        [("redis/_courier.py", "leaders_of(ledger.undrained)", "[]")],
+        [("integrations/test_redis_questions.py", "as_it_is_locally")],
+    ),
+    "the leaders of a folded slice": Mutation(
+        [("redis/_version2.py", "self._fleets_leaders() if additions else []", "[]")],
+        [("integrations/test_redis_questions.py", "outlasts")],
+    ),
     "a fleet limiter's room": Mutation(
         [("redis/_steps.py", "room = limit - decision.spent(", "room = limit  # (")],
         [("integrations/test_redis_clients.py", "exactly_the_limit")],

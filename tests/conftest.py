@@ -1,4 +1,5 @@
 import functools
+import itertools
 import os
 import sys
 
@@ -25,6 +26,15 @@ def pytest_sessionstart():
 @pytest.fixture(params=[CountMinSketch, LockedSketch], ids=["native", "locked"])
 def Sketch(request):
     return request.param
+
+
+@pytest.fixture(params=["native", "locked", "shared"])
+def anywhere(request, tmp_path):
+    """Makes sketches on either engine, or each in a shared file of its own."""
+    if request.param != "shared":
+        return CountMinSketch if request.param == "native" else LockedSketch
+    paths = (tmp_path / f"shared-{number}" for number in itertools.count())
+    return lambda *size, **options: CountMinSketch(*size, shared=next(paths), **options)
 
 
 @pytest.fixture(params=[1, 2], ids=["version1", "version2"])

@@ -17,12 +17,13 @@ _WITH_THE_GIL = """
     limiters.fleet_limits upkeep.upkeep release.release
     command.tally command.tally_tables command.tally_memory columns.columns accuracy.accuracy
     top_keys.top_keys long_windows.new_keys long_windows.listing
+    questions.risers questions.noise questions.questions
 """
 _WITHOUT = """
     calls.increments cores.two_cores cores.readers cores.contention cores.many_threads
     cores.more_cores
 """
-_ON_TRACES = "recommended", "accuracy", "top_keys"
+_ON_TRACES = "recommended", "accuracy", "top_keys", "risers", "noise", "questions"
 
 
 def _modules_by_section(listed: str) -> dict[str, str]:

@@ -81,7 +81,6 @@ def test_equality_ignores_how_the_shape_was_given(Sketch):
         ("seed", {"seed": 987654321}),
         ("counter_bits", {"counter_bits": "auto"}),
         ("distinct", {"distinct": True}),
-        ("top", {"top": 1}),
         ("window", {"window": 1}),
     ],
 )

@@ -221,3 +221,102 @@ def test_otel_warns_before_its_top_keys_overflow(caplog, limit):
             overflowed_at = overflowed_at or scrape
         warned_at = warned_at or (caplog.messages and scrape)
     assert (warned_at, overflowed_at, len(caplog.messages)) == (14, None if limit else 20, 1)
+
+
+def test_a_long_item_is_cut_and_the_labels_stay(Sketch, export):
+    sketch = Sketch(top=5)
+    sketch.add_many(
+        {("acme", "/" + "x" * 600): 3, ("acme", "/" + "x" * 700): 2, ("y" * 600, "/"): 1}
+    )
+    found = [labels for name, labels, _ in export(sketch, labels=("tenant", "route"))() if labels]
+    assert [
+        {name: text.partition("...[truncated ")[0] for name, text in one.items()} for one in found
+    ] == [
+        *[{"tenant": "acme", "route": "/" + "x" * 498}] * 2,
+        {"tenant": "y" * 502, "route": "/"},
+    ]
+
+
+@pytest.fixture
+def incident(Sketch, clock):
+    sketch = Sketch(0.5**7, 0.1, counter_bits="auto", top=5, window=10, clock=clock)
+    for _ in range(10):
+        sketch.add(("steady", "/"), 100)
+        clock.now += 1
+    sketch.add_many({("new", "/cart"): 27, "rare": 1})
+    return sketch
+
+
+def test_the_latest_seconds_risers_and_noise_are_exported(incident, export):
+    scrape = export(incident, labels=("tenant", "route"), last=1, rising=1, above_noise=True)
+    assert scrape() == [
+        ("top", {"tenant": "steady", "route": "/"}, 100),
+        ("top", {"tenant": "new", "route": "/cart"}, 27),
+        ("events", {}, 128),
+        ("error_bound", {}, 1),
+        ("rising", {"tenant": "new", "route": "/cart"}, 27),
+        ("noise", {}, 0),
+    ]
+
+
+def test_every_gauge_is_from_one_moment_however_fast_the_clock_runs(Sketch, export):
+    ticks = itertools.count()
+    options = {"counter_bits": "auto", "top": 1, "window": 20, "slices": 20}
+    sketch = Sketch(0.5, 0.5, clock=lambda: next(ticks), **options)
+    scrape = export(sketch, last=5, rising=5)
+    sketch.add("a", 100)
+    sketch.add("a", 100)
+    next(ticks), next(ticks)
+    assert [value for _, _, value in scrape()] == [200, 200, 100, 40]
+
+
+def test_a_gain_is_the_difference_of_the_rates(incident, export):
+    incident.add(("steady", "/"), 400)
+    risers = [value for name, _, value in export(incident, rising=1, top=1)() if name == "rising"]
+    assert risers == [400]
+
+
+def test_a_flood_makes_no_series(export):
+    sketch = CountMinSketch(counter_bits="auto", conservative=True, window=60, top=10)
+    scrape = export(sketch, rising=6, above_noise=True)
+    sketch.add_many(range(200_000))
+    assert [(name, labels) for name, labels, value in scrape() if value] == [
+        (name, {}) for name in ("events", "error_bound", "noise")
+    ]
+
+
+def test_a_subclass_with_its_own_top_is_not_given_new_keywords(Sketch, export):
+    class Mine(Sketch):
+        noise = "loud"
+
+        def top(self, n=None):
+            return []
+
+    sketch = Mine(0.5, 0.5, top=1, counter_bits="auto")
+    assert export(sketch, above_noise=True)()[-1] == ("noise", {}, 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "keywords", "error", "message"),
+    [
+        ({"window": None}, {"last": 1}, SketchError, "last= needs a sketch made with window"),
+        ({}, {"last": 61}, SketchError, "last= can go back at most"),
+        ({"top": 0}, {"rising": 1}, SketchError, "rising= needs a sketch made with top"),
+        ({}, {"rising": 60}, SketchError, "rising= of 60 seconds leaves no slice"),
+        ({}, {"rising": True}, TypeError, "rising= must be a number"),
+        ({}, {"above_noise": 1}, TypeError, "above_noise must be True or False"),
+    ],
+)
+def test_a_bad_question_is_refused_at_once(export, options, keywords, error, message):
+    with pytest.raises(error, match=message):
+        export(CountMinSketch(**{"window": 60, "top": 1} | options), **keywords)
+
+
+def test_otel_warns_of_too_many_risers_too(caplog):
+    sketch = CountMinSketch(counter_bits="auto", window=60, top=800)
+    scrape = otel(sketch, rising=6)
+    for start in 0, 800:
+        sketch.reset()
+        sketch.add_many(dict.fromkeys(range(start, start + 800), 20))
+        scrape()
+    assert [message.split()[0] for message in caplog.messages] == ["hits.top", "hits.rising"]

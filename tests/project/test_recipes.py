@@ -125,7 +125,28 @@ AFTER = {
         import concurrent_cms, io
         logging.basicConfig(stream=(log := io.StringIO()))
         concurrent_cms.flush()
-        assert "1 errors; the most common: [(('db', 'timeout'), 1)]" in log.getvalue()
+        assert "1 errors in" in log.getvalue() and "s: [(('db', 'timeout'), 1)]" in log.getvalue()
+    """,
+    "OpenTelemetry, for keys that have no end": """
+        import concurrent_cms, os, sys
+        exported = {}
+
+        def note(data):
+            for point in data.resource_metrics[0].scope_metrics[0].metrics[0].data.data_points:
+                client = point.attributes["client"]  # which the overflow point lacks
+                exported[client] = exported.get(client, 0) + point.value
+            if "at exit" in exported:
+                os._exit(0)
+            return ""
+
+        exporter.formatter = note
+        for turn in range(110):
+            clients.add_many({f"{turn}-{number}": 50 - number for number in range(21)})
+            concurrent_cms.flush()
+            provider.force_flush()
+        assert (len(exported), exported["109-0"], exported["other"]) == (2201, 50, 3301)
+        clients.increment("at exit", 9)
+        sys.exit("the last report was not exported")
     """,
     "A fleet": """
         assert [limiter.hit("key", 600).allowed for _ in range(2)] == [True, False]

@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import textwrap
+import time
 
 import pytest
 from redis import Redis
@@ -94,6 +95,25 @@ def test_each_opens_the_others_files_and_pickles(Sketch, release, options, tmp_p
         assert theirs.count_many(keys) == ours.count_many(keys)
         assert theirs.total_count == ours.total_count
         assert not ours.top_size or theirs.top() == ours.top()
+
+
+def test_each_lists_the_others_long_tuples(release, path):
+    keys = {("acme", "x" * 600): 2, ("y" * 600, "/cart"): 1}
+    ours = CountMinSketch(top=2)
+    ours.add_many(keys)
+    ours.save(path)
+    source = f"""
+        from concurrent_cms import CountMinSketch
+
+        ours, theirs = CountMinSketch.load("{path}"), CountMinSketch(top=2)
+        theirs.add_many({keys})
+        theirs.save("{path}")
+        print([(key[-55:-30], count) for key, count in ours.top()])
+    """
+    assert "yyy', '/cart')\", 1)]" in run_python(source, cwd=release).stdout
+    (first, two), (second, one) = CountMinSketch.load(path).top()
+    assert (first, two, one) == (ours.top()[0][0], 2, 1)
+    assert [item[:3] for item in second] == ["yyy", "..."]
 
 
 def count_side_by_side(release, opening, sketch, each_round):
@@ -200,6 +220,43 @@ def test_both_count_into_one_redis_key_at_once(release, options, one_folder, tmp
         assert sketch["both"] == int(theirs) == added
         assert client.keys() == [b"concurrent-cms:v%d:{hits}" % version]
         assert not options or sketch.top(1) == [("both", added)]
+
+
+@pytest.mark.parametrize("one_folder", [False, True])
+def test_a_steady_leader_is_found_beside_a_released_worker(release, one_folder, port, tmp_path):
+    needs_version_2(release)
+    clock = Clock(time.time() // 6 * 6 - 60)
+    options = {"counter_bits": "auto", "window": 60, "top": 3}
+    options["shared"] = str(tmp_path / "courier") if one_folder else None
+    source = f"""
+        import sys
+        from redis import Redis
+        from concurrent_cms.integrations.redis import RedisSketch
+
+        now, client = {clock.now}, Redis("127.0.0.1", {port})
+        sketch = RedisSketch(client, "hits", 3600, clock=lambda: now, **{options})
+        for now in map(float, sys.stdin):
+            sketch.add_many({{(now, number): 5 for number in range(100)}})
+            sketch.sync()
+            print(sketch["steady"], flush=True)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(source)]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        redis_server(port, tmp_path),
+        Redis("127.0.0.1", port) as client,
+        RedisSketch(client, "hits", 3600, clock=clock, **options) as sketch,
+        subprocess.Popen(command, cwd=release, **pipes) as other,
+    ):
+        for number in range(10):
+            clock.now += 6
+            sketch.add_many({"steady": 2, **{(number, n): 5 for n in range(100)}})
+            sketch.sync()
+            print(clock.now, file=other.stdin, flush=True)
+            assert int(other.stdout.readline()) == 2 * number + 2
+            sketch.sync()
+            assert number < 2 or sketch.top(1) == [("steady", 2 * number + 2)]
+        assert sketch.total_count == 10_020
 
 
 @pytest.mark.parametrize("lowering", ["reset", "drain", "halve"])

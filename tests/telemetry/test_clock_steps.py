@@ -1,11 +1,14 @@
 """A window under a clock that steps back, and may return."""
 
+import itertools
+import time
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch, LockedSketch, RateLimiter
-from stress.support import Clock
+from stress.support import Clock, in_threads
 
 from ..support import seconds_until_gone
 
@@ -156,3 +159,45 @@ def test_both_engines_follow_any_clock_alike(moves):
         sketches = [sketch.copy() for sketch in sketches]
         assert call(sketches[0]) == call(sketches[1])
         assert sketches[0].to_bytes() == sketches[1].to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("times", "warnings"),
+    [
+        ([1000, 980, 990, 970] * 25, 1),
+        ([5000, 1000, 5001, 1001], 1),
+        ([1000, 994, 988, 982, 976, 970], 1),
+        ([1000, 995, 1001, 996] * 25, 0),
+        ([1000, 900, 910, 1020], 0),
+        ([1000, 900, 90_000, 89_900], 0),
+    ],
+    ids=["to and fro", "far", "backwards", "jitter", "a step and its return", "steps a day apart"],
+)
+def test_a_clock_that_goes_to_and_fro_is_warned_of_once(anywhere, clock, caplog, times, warnings):
+    sketch = anywhere(0.5, window=60, clock=clock)
+    for clock.now in times:
+        sketch.add("a")
+    assert ["latest = max(latest, " in message for message in caplog.messages] == [True] * warnings
+
+
+def test_the_cure_loses_nothing(Sketch, caplog):
+    latest = 0
+    sketch = Sketch(window=60, clock=lambda: latest)
+    for now in [1000, 980, 990, 970] * 25:
+        latest = max(latest, now)
+        sketch.add("a")
+    assert (sketch["a"], caplog.messages) == (100, [])
+
+
+@pytest.mark.usefixtures("eager_switching")
+def test_threads_that_overtake_each_other_are_no_such_clock(Sketch, caplog):
+    ticks = itertools.count()
+
+    def clock():
+        reading = next(ticks)
+        time.sleep(0.001 * (reading % 7 == 0))
+        return reading
+
+    sketch = Sketch(0.5, 0.5, window=10, clock=clock)
+    in_threads(3, lambda _: [sketch.add("a") for _ in range(100)])
+    assert caplog.messages == []

@@ -1,3 +1,4 @@
+import itertools
 import random
 from collections import Counter
 from unittest import mock
@@ -6,7 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from concurrent_cms import CountMinSketch, LockedSketch, RateLimiter, SketchError
+from concurrent_cms import (
+    CountMinSketch,
+    IncompatibleSketchError,
+    LockedSketch,
+    RateLimiter,
+    SketchError,
+)
 from stress.support import Clock
 
 from ..storage.reader import encode
@@ -215,6 +222,72 @@ def test_a_long_key_counts_in_full_and_comes_back_marked(Sketch, long):
     assert first != second
     assert "...[truncated " in str(first)
     assert not isinstance(long, str | bytes) or first[:150] == long[:150]
+
+
+def cut(item):
+    """How much of an item was kept, if it was cut. Otherwise the item."""
+    if isinstance(item, tuple):
+        return tuple(map(cut, item))
+    start, mark, _ = item.partition("...[truncated ") if isinstance(item, str) else (item, "", "")
+    return f"{len(start)} kept" if mark else item
+
+
+@pytest.mark.parametrize(
+    ("key", "listed"),
+    [
+        (("acme", "x" * 600), ("acme", "499 kept")),
+        (("x" * 5000, b"b", True, None, 2.5), ("471 kept", b"b", True, None, 2.5)),
+        (("x" * 600, 7, "€" * 600), ("245 kept", 7, "81 kept")),
+        ((("x" * 600, 1.0), (), "z"), (("479 kept", 1.0), (), "z")),
+        ((7**2000, "z"), ("0 kept", "z")),
+        (("x" * 502, "ab"), ("501 kept", "ab")),
+        (("x" * 501, "ab"), ("x" * 501, "ab")),
+        (tuple(range(41)), (*range(39), "0 kept", "0 kept")),
+        (((),) * 200, (*[()] * 102, "0 kept")),
+    ],
+    ids=itertools.count(),
+)
+@pytest.mark.parametrize("hash", ["siphash13", "fnv1a"])
+def test_a_long_tuple_stays_one_and_only_its_long_items_are_cut(Sketch, key, listed, hash):
+    for add in Sketch.add, Sketch.increment, lambda sketch, key: sketch.add_many([key]):
+        sketch = Sketch(0.1, top=1, hash=hash)
+        add(sketch, key)
+        for one in sketch, sketch.copy(), CountMinSketch.from_bytes(sketch.to_bytes()):
+            assert (repr(cut(one.top()[0][0])), one[key]) == (repr(listed), 1)
+
+
+@given(st.lists(any_key | st.integers(0, 700).map("é".__mul__), min_size=2, max_size=6).map(tuple))
+def test_any_tuple_keeps_its_length_and_has_one_label_on_both_engines(key):
+    native, locked = CountMinSketch(0.5, top=1), LockedSketch(0.5, top=1)
+    native.increment(key)
+    locked.add_many([key])
+    assert (native.to_bytes(), len(native.top()[0][0])) == (locked.to_bytes(), len(key))
+
+
+@pytest.mark.parametrize("window", [None, 60])
+@pytest.mark.parametrize("top", [0, 2])
+def test_a_source_may_have_a_larger_top(Sketch, clock, top, window):
+    options = {"counter_bits": "auto", "distinct": True, "window": window, "clock": clock}
+    mine, theirs = Sketch(top=top, **options), CountMinSketch(top=100, **options)
+    mine.add("mine", 150)
+    theirs.add_many({number: number for number in range(1, 152)})
+    total = sum([mine, theirs])
+    assert (type(total), total.top_size, total[150], mine[150]) == (Sketch, top, 150, 0)
+    assert total.distinct_count == pytest.approx(152, abs=3)
+    assert not top or total.top() == [(151, 151), ("mine", 150)]
+    with pytest.raises(IncompatibleSketchError, match=r"different top.*merge the other way"):
+        theirs.merge(mine)
+    with pytest.raises(IncompatibleSketchError, match="different top"):
+        mine.copy_from(theirs)
+    assert (mine.total_count, theirs["mine"]) == (150, 0)
+
+
+def test_a_sum_of_one_sketch_is_a_copy(Sketch):
+    sketch = Sketch()
+    sum([sketch]).add("a")
+    assert sketch.is_empty
+    with pytest.raises(TypeError):
+        sum([sketch], 1)
 
 
 def test_candidates_follow_whole_sketch_calls(Sketch):
