@@ -262,7 +262,7 @@ def test_the_latest_seconds_risers_and_noise_are_exported(incident, export):
 def test_every_gauge_is_from_one_moment_however_fast_the_clock_runs(Sketch, export):
     ticks = itertools.count()
     options = {"counter_bits": "auto", "top": 1, "window": 20, "slices": 20}
-    sketch = Sketch(0.5, 0.5, clock=lambda: next(ticks), **options)
+    sketch = Sketch(0.5, clock=lambda: next(ticks), **options)
     scrape = export(sketch, last=5, rising=5)
     sketch.add("a", 100)
     sketch.add("a", 100)
