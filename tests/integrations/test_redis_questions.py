@@ -58,10 +58,9 @@ def test_it_outlasts_compactions_by_a_host_that_never_counts_it(host, clock, con
         clock.now += 6
         writer.add_many({"steady": 2, **bursts(number)})
         writer.sync()
-    for number in range(30):
-        clock.now += 0.5
-        other.add_many(bursts(f"other {number}"))
-        other.sync()
+        for turn in range(14):
+            other.add_many(bursts((number, turn)))
+            other.sync()
     assert len(connect().hget("concurrent-cms:v2:{hits}", "log").split()) < 17
     assert other.top(1) == host(**options).top(1) == [("steady", 10)]
 

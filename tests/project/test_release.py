@@ -108,9 +108,9 @@ def test_each_lists_the_others_long_tuples(release, path):
         ours, theirs = CountMinSketch.load("{path}"), CountMinSketch(top=2)
         theirs.add_many({keys})
         theirs.save("{path}")
-        print([(key[-55:-30], count) for key, count in ours.top()])
+        print(*ours.top()[1])
     """
-    assert "yyy', '/cart')\", 1)]" in run_python(source, cwd=release).stdout
+    assert "yyy', '/cart')...[truncated " in run_python(source, cwd=release).stdout
     (first, two), (second, one) = CountMinSketch.load(path).top()
     assert (first, two, one) == (ours.top()[0][0], 2, 1)
     assert [item[:3] for item in second] == ["yyy", "..."]

@@ -76,14 +76,16 @@ def test_the_period_ends_in_the_slice_that_was_read(Sketch):
 
 @pytest.mark.parametrize("bits", [64, "auto"])
 def test_a_leader_that_one_slice_names_is_listed(anywhere, clock, bits):
-    """It is a candidate only of the first, where it is light, and later keys crowd it out."""
-    sketch = anywhere(window=10, top=1, counter_bits=bits, clock=clock)
+    """After the first, bursts keep it out of each slice's top, and old keys out of the window's."""
+    sketch, old = anywhere(window=10, top=1, counter_bits=bits, clock=clock), range(10)
+    sketch.add_many(old, [1000] * 10)
+    clock.now += 1
     sketch.add("steady")
     for second in range(8):
         clock.now += 1
-        sketch.add_many({f"{second}-{n}": 20 for n in range(40)})
+        sketch.add_many({**dict.fromkeys(old, 1), **{f"{second}-{n}": 20 for n in range(40)}})
         sketch.add("steady", 3)
-    assert sketch.last(9).top() == [("steady", 25)]
+    assert sketch.last(8).top() == [("steady", 25)]
 
 
 @pytest.mark.parametrize("seconds", [0, -1, 60.001, math.inf, math.nan, timedelta(minutes=2)])
