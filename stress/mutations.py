@@ -148,7 +148,7 @@ MUTATIONS = {
         [("telemetry/test_last.py", "one_slice_names")],
     ),
     "the leaders of a parcel": Mutation(
-        [("redis/_courier.py", "leaders_of(ledger.undrained)", "[]")],
+        [("redis/_courier.py", "(parcel), ledger.undrained)", "(parcel), None)")],
         [("integrations/test_redis_questions.py", "as_it_is_locally")],
     ),
     "the leaders of a folded slice": Mutation(

@@ -164,7 +164,7 @@ def _stream(
     engine: Engine, keys: Iterator[object], counts: Iterable[Any] | None, also: Engine | None
 ) -> None:
     pairs = None if counts is None else _paired(keys, columns.values_of(counts))
-    if pairs is None and also is not None and type(keys) not in _NEVER_WAIT:
+    if pairs is None and also is not None:
         pairs = zip(keys, itertools.repeat(1))
     added, more = 0, True
     try:
@@ -176,7 +176,7 @@ def _stream(
         while more and pairs is None:
             batch = engine.new_batch(None)
             try:
-                more = _add_some(batch, keys, also)
+                more = _add_some(batch, keys)
             finally:
                 added += len(batch)
     except Exception as error:
@@ -184,17 +184,14 @@ def _stream(
         raise
 
 
-def _add_some(batch: Batch, keys: Iterator[object], also: Engine | None) -> bool:
+def _add_some(batch: Batch, keys: Iterator[object]) -> bool:
     """False if the keys ran out."""
     if type(keys) not in _NEVER_WAIT:
         return batch.stream(keys, KEYS_AT_A_TIME)
-    some = keys if also is None else list(itertools.islice(keys, KEYS_AT_A_TIME))
     try:
-        return batch.take(some, KEYS_AT_A_TIME)
+        return batch.take(keys, KEYS_AT_A_TIME)
     finally:
         batch.add(None)
-        if also is not None and isinstance(some, list):
-            add_many(also, some[: len(batch)], None)
 
 
 def _paired(keys: Iterator[object], counts: Iterator[Any]) -> Iterator[tuple[object, Any]]:

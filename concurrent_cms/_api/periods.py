@@ -17,6 +17,7 @@ class Periods:
     def __init__(self, engine: Engine, role: Role | None, interval: float) -> None:
         self._engine, self._role, self._interval = engine, role, interval
         self._start = math.nan
+        self._empty_at = -math.inf  # so an older note is of a time when nothing was counting
 
     def _now(self) -> float:
         """A sketch with no window can be reported even if its clock is broken."""
@@ -27,6 +28,9 @@ class Periods:
     def begin(self) -> None:
         if math.isnan(self._start):
             self.restart()
+            with contextlib.suppress(Exception):  # the report will meet it too, and log it
+                if self._role is not None and not self._engine.total():
+                    self._empty_at = self._start
 
     def restart(self) -> None:
         """The counts so far are another process's to report."""
@@ -47,11 +51,12 @@ class Periods:
     def _noted_start(self) -> float:
         with contextlib.suppress(OSError, struct.error):  # as when there is no note yet
             if self._role is not None:
-                return float(*_NOTE.unpack(self._role.read_note(_NOTE.size)))
+                (noted,) = _NOTE.unpack(self._role.read_note(_NOTE.size))
+                return max(float(noted), self._empty_at)
         return self._start
 
     def _start_at(self, moment: float) -> None:
-        self._start = moment
+        self._start, self._empty_at = moment, -math.inf
         try:
             if self._role is not None:
                 self._role.write_note(_NOTE.pack(moment))

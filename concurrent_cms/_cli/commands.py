@@ -122,6 +122,9 @@ def merge(options: Namespace) -> None:
         ((sources.read(path), path) for path in options.files), key=lambda part: -part[0].moment
     )
     (first, first_path), least_top = parts[0], min(part.sketch.top_size for part, _ in parts)
+    if not least_top and any(part.sketch.top_size for part, _ in parts):
+        plain = next(path for part, path in parts if not part.sketch.top_size)
+        raise SketchError(f"cannot merge: {plain!r} keeps no top keys, so the sum would lose all")
     total = internal.empty_sketch(
         replace(internal.options_of(first.sketch), top=least_top), lambda: first.moment
     )

@@ -19,10 +19,14 @@ _MOST_MISSING = 8  # so that a mark is not repeated a hundred times
 _NUMBER_TYPES = {keys.AS_BOOL: bool, keys.AS_FLOAT: float}
 
 
+class Labelled(bytes):
+    """In place of a long key that is no longer held: its label, and a byte to show its length."""
+
+
 def label_of(key: bytes, forms: bytes) -> tuple[bytes, bytes]:
     """An encoded key's label, and the forms to go with it."""
     is_long_tuple = len(key) > LABEL_SIZE and key[:1] == keys.TUPLE
-    if is_long_tuple and len(forms) < MAX_FORMS:
+    if is_long_tuple and len(forms) < MAX_FORMS and not isinstance(key, Labelled):
         sizes = list(_leaf_sizes(key))
         room = LABEL_SIZE - (len(key) - sum(sizes))
         if room >= sum(min(size, _LEAST_SHARE) for size in sizes):

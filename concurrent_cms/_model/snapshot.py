@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from . import distinct, tables
 from .candidates import EXPORTED_HEAD, Candidate, from_exported
-from .memory import is_zero, own_view
+from .memory import is_zero
 from .options import Options
 
 
@@ -19,12 +19,6 @@ class Slice(NamedTuple):
 
     total: int = 0
     parts: tuple[memoryview, ...] = ()
-
-
-def of_candidates(exported: bytes | memoryview, options: Options) -> Slice:
-    """A slice that has nothing else."""
-    registers = [memoryview(bytes(distinct.REGISTERS))] if options.distinct else []
-    return Slice(0, (memoryview(b""), own_view(exported), *registers))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +65,9 @@ class Snapshot:
         return self._changed(lambda total, parts: Slice(total, (parts[0], none, *parts[2:])))
 
     def only_candidates(self) -> "Snapshot":
-        return self._changed(lambda _, parts: of_candidates(parts[1], self.options))
+        no_counters = memoryview(b"")  # which is a sparse table
+        registers = [memoryview(bytes(distinct.REGISTERS))] * self.options.distinct
+        return self._changed(lambda _, parts: Slice(0, (no_counters, parts[1], *registers)))
 
     def _changed(self, change: Callable[[int, tuple[memoryview, ...]], Slice]) -> "Snapshot":
         slices = (change(*one) if one.parts else one for one in self.slices)

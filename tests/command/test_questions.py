@@ -103,7 +103,7 @@ def test_a_limiter_has_risers_in_both_lists(path, output):
     }
 
 
-def test_sketches_that_differ_in_top_merge_in_either_order(tmp_path, output):
+def test_sketches_that_differ_in_top_merge_in_either_order(tmp_path, output, capsys):
     for top in 2, 9:
         sketch = CountMinSketch(top=top)
         sketch.add_many({"both": 5, top: top})
@@ -111,6 +111,9 @@ def test_sketches_that_differ_in_top_merge_in_either_order(tmp_path, output):
     for order in "29", "92":
         output("merge", *(tmp_path / name for name in order), "-o", tmp_path / "sum")
         assert CountMinSketch.load(tmp_path / "sum").top() == [("both", 10), (9, 9)]
+    CountMinSketch().save(tmp_path / "0")
+    assert main(["merge", *(str(tmp_path / name) for name in "90"), "-o", str(tmp_path / "9")]) == 1
+    assert "0' keeps no top keys" in capsys.readouterr().err
 
 
 def test_the_live_view_shows_a_key_start_to_rise(path):

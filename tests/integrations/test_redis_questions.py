@@ -89,6 +89,32 @@ def test_every_way_of_adding_can_make_a_leader(host, add):
     assert (host(**AUTO, top=1).top(), sketch.total_count) == ([(7, 8)], 2008)
 
 
+def test_an_iterator_goes_on_after_a_bad_key(host):
+    sketch, keys = host(top=1), iter(["a", [], *["b"] * 1000])
+    with pytest.raises(TypeError):
+        sketch.add_many(keys)
+    sketch.add_many(keys)
+    assert (sketch.top(), sketch.total_count) == ([("b", 1000)], 1001)
+
+
+@pytest.mark.parametrize("options", [{}, AUTO], ids=str)
+@pytest.mark.parametrize("last_sync_is_late", [False, True])
+def test_a_key_that_leads_only_a_slice_is_found(host, clock, options, last_sync_is_late):
+    options = {"epsilon": 0.001, "window": 60, "top": 3, "clock": clock, **options}
+    writer, usual = host(**options), dict.fromkeys(range(20), 1000)
+    writer.add_many(usual)
+    clock.now += 30
+    for turn in range(2):
+        writer.sync()
+        writer.add_many({"riser": 4, **dict.fromkeys(usual, 1), **bursts(turn)})
+    clock.now += 6 * last_sync_is_late
+    writer.add("later")
+    assert writer.last(6).top(1) == [("riser", 8)]
+    writer.sync()
+    reader = host(**options)
+    assert (reader.last(6).top(1), reader.rising(6)[0][0]) == ([("riser", 8)], "riser")
+
+
 def test_keys_that_redis_has_lost_do_not_keep_a_new_leader_out(host, connect):
     sketch = host(**AUTO, top=1)
     sketch.add_many(dict.fromkeys(range(20), 1000))

@@ -100,6 +100,16 @@ def test_a_process_that_takes_over_starts_at_the_last_report(path, note, start):
         path.with_suffix(".reporter").write_bytes(note)
     clock, periods = Clock(109), []
     sketch = CountMinSketch(shared=path, clock=clock)
+    sketch.add("meanwhile")
     with Reporter(sketch, lambda snapshot: periods.append(snapshot.period), NEVER):
         report_at(110, sketch, clock)
     assert periods == [(start, 110)]
+
+
+def test_a_day_with_no_process_and_no_counts_is_not_in_the_next_report(path):
+    clock, periods = Clock(), []
+    for clock.now in 1000, 87_400:
+        sketch = CountMinSketch(shared=path, clock=clock)
+        with Reporter(sketch, lambda snapshot: periods.append(snapshot.period), NEVER):
+            report_at(clock.now + 10, sketch, clock)
+    assert periods == [(1000, 1010), (87_400, 87_410)]

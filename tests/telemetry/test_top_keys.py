@@ -17,7 +17,7 @@ from concurrent_cms import (
 from stress.support import Clock
 
 from ..storage.reader import encode
-from ..support import any_key, zipf
+from ..support import any_key, peak_growth, zipf
 
 # Enough distinct keys to fill the room for candidates several times over.
 streams = st.builds(
@@ -262,6 +262,12 @@ def test_any_tuple_keeps_its_length_and_has_one_label_on_both_engines(key):
     native.increment(key)
     locked.add_many([key])
     assert (native.to_bytes(), len(native.top()[0][0])) == (locked.to_bytes(), len(key))
+
+
+@pytest.mark.unsanitized
+def test_a_batch_holds_only_the_labels_of_long_tuples():
+    setup = "sketch, keys = LockedSketch(top=1), [('x' * 50_000, 1)] * 400"
+    assert peak_growth(setup, "sketch.add_many(keys)") < 4e6
 
 
 @pytest.mark.parametrize("window", [None, 60])

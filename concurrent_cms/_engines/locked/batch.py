@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from ..._model.checks import as_count
-from ..._model.keys import TUPLE, encode
-from ..._model.labels import LABEL_SIZE, MAX_FORMS
+from ..._model.keys import encode
+from ..._model.labels import LABEL_SIZE, Labelled, label_of
 from ..protocol import Chunk, Keys
 from .hash import Place
 
@@ -46,10 +46,9 @@ class Batch:
 
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
-            # A long key is hashed at once, so that only what its label needs is held.
+            # A long key is hashed at once, so that only its label is held.
             place = self._engine.locate(key) if len(key) > LABEL_SIZE else None
-            held = key if key[:1] == TUPLE else key[: LABEL_SIZE + 1]
-            self._last_turn.append((place, held, forms[:MAX_FORMS]))
+            self._last_turn.append((place, *label_of(key, forms)))
             self._length += 1
             if len(self._last_turn) == _KEYS_PER_TURN:
                 self._full_turns.append(marshal.dumps(self._last_turn))
@@ -65,8 +64,11 @@ class Batch:
     def _turns(self) -> Iterator[tuple[int, _Placed]]:
         locate = self._engine.locate
         for start in range(0, self._length, _KEYS_PER_TURN):
-            held = self._turn_from(start)
-            yield start, [(place or locate(key), key, forms) for place, key, forms in held]
+            placed = [
+                (place, Labelled(key + b"\0"), forms) if place else (locate(key), key, forms)
+                for place, key, forms in self._turn_from(start)
+            ]
+            yield start, placed
 
     def _turn_from(self, start: int) -> _Held:
         if self._integers is not None:

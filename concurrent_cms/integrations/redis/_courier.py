@@ -11,7 +11,7 @@ from ..._api import internal
 from ..._runtime.hosts import is_uwsgi_master
 from ..._runtime.loop import wait_for
 from ._connection import InheritedCallError
-from ._leaders import leaders_of, with_leaders
+from ._leaders import with_leaders
 from ._ledger import Ledger
 from ._log import Log
 
@@ -93,7 +93,7 @@ class Courier:
                 # Renewed first: a nonce that came up again would give two parcels one ticket.
                 self._nonce = _new_nonce()
                 ledger.ticket = ticket
-            contents = with_leaders(internal.snapshot_of(parcel), leaders_of(ledger.undrained))
+            contents = with_leaders(internal.snapshot_of(parcel), ledger.undrained)
             outcome = self._log.send(ticket, contents)
             if outcome == "full":
                 return False

@@ -1,4 +1,4 @@
-"""Keeping the names of keys that lead a window, but are heavy in no parcel or slice.
+"""Keeping the names of keys that lead a window or a slice, but are heavy in no one parcel.
 
 A parcel is drained at each sync, and a slice of the base is folded alone. Neither has the history
 that shows a steady key to be a leader, so each is told who leads by a sketch that has it.
@@ -10,37 +10,45 @@ from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
 from ..._model.candidates import Candidate, export, from_exported
 from ..._model.options import Options
-from ..._model.snapshot import Slice, Snapshot, of_candidates
+from ..._model.snapshot import Slice, Snapshot
 
 
-def leaders_of(sketch: CountMinSketch | None) -> list[Candidate]:
+def leaders_of(sketch: CountMinSketch) -> list[Candidate]:
     """As many as a slice keeps for leading its window."""
-    if sketch is None:
-        return []
     steps = internal.steps_of(sketch)
     return [leader for leader, _ in steps.summary(steps.options.keep // 2).heaviest]
 
 
-def only(leaders: list[Candidate], like: Snapshot) -> Snapshot:
-    """With these candidates in its newest slice, and nothing else."""
-    newest = of_candidates(export(0, leaders, like.options.depth), like.options)
-    return replace(like, slices=(*[Slice()] * like.options.slices, newest))
+def with_leaders(parcel: Snapshot, undrained: CountMinSketch | None) -> Snapshot:
+    """Each slice that is in use names its own leaders, and the newest the window's too."""
+    ages = [age for age, one in enumerate(reversed(parcel.slices)) if one.parts]
+    if undrained is None or not ages:
+        return parcel
+    options, slices = parcel.options.without_window(), list(parcel.slices)
+    leaders = {age: leaders_of(undrained) if age == ages[0] else [] for age in ages}
+    if parcel.options.window:
+        # One more, in case a slice has ended since the parcel was read.
+        whole = internal.steps_of(undrained).newest_slices(min(ages[-1] + 2, len(slices)))
+        for age, one in enumerate(reversed(whole.slices), parcel.tick - whole.tick):
+            if age in leaders and one.parts:
+                leaders[age] += leaders_of(_alone(one, options))
+    for age, keys in leaders.items():
+        slices[-1 - age] = admit(keys, slices[-1 - age], options)
+    return replace(parcel, slices=tuple(slices))
 
 
-def with_leaders(snapshot: Snapshot, leaders: list[Candidate]) -> Snapshot:
-    """They become candidates of the newest slice that is in use."""
-    slices, used = list(snapshot.slices), [n for n, one in enumerate(snapshot.slices) if one.parts]
-    if leaders and used:
-        slices[used[-1]] = _admit(leaders, slices[used[-1]], snapshot.options.without_window())
-    return replace(snapshot, slices=tuple(slices))
+def _alone(one: Slice, options: Options) -> CountMinSketch:
+    return internal.sketch_from(Snapshot(options, 0, (one,)), None)
 
 
-def _admit(leaders: list[Candidate], one: Slice, options: Options) -> Slice:
+def admit(leaders: list[Candidate], one: Slice, options: Options) -> Slice:
+    """They are at most `keep`, and so fit beside what a pruning leaves of the slice's own."""
+    if not (leaders and one.parts):
+        return one
     counters, exported, *registers = one.parts
     floor, own = from_exported(exported, options.depth)
     if len({key.digest for key in own + leaders}) > 2 * options.keep:
-        alone = internal.sketch_from(Snapshot(options, 0, (one,)), None)
-        heaviest = internal.steps_of(alone).summary(options.keep).heaviest
+        heaviest = internal.steps_of(_alone(one, options)).summary(options.keep).heaviest
         own = [key for key, _ in heaviest]
         if len(heaviest) == options.keep:  # or else only keys with no count have gone
             floor = max(floor, heaviest[-1][1])

@@ -73,8 +73,8 @@ class Ledger(ABC):
 
     def leaders(self) -> list[Candidate]:
         """The fleet's, as far as is known."""
-        known = (self.earlier() or [None])[0]
-        return leaders_of(known) if self.fresh.top_size else []
+        earlier = self.earlier()
+        return leaders_of(earlier[0]) if earlier and self.fresh.top_size else []
 
     def has_unsent(self) -> bool:
         return not self.fresh.is_empty or (self.parcel() is not None and not self.has_landed)

@@ -12,7 +12,6 @@ from ..._model.checks import MAX_TOTAL, as_count
 from ..._model.options import Clock, Options
 from ..._model.snapshot import Snapshot, Summary
 from ..._runtime.background import notice_fork
-from ._leaders import leaders_of, only
 from ._ledger import Ledger
 
 T = TypeVar("T")
@@ -60,8 +59,8 @@ class FleetSteps:
         assert not drain
         length = self.options.ring_length
         layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(length))
-        if leaders := leaders_of(self._ledger.undrained):
-            layers.append(only(leaders, like=layers[-1]))
+        if (undrained := self._ledger.undrained) is not None:
+            layers.append(internal.steps_of(undrained).newest_slices(length).only_candidates())
         questions.merge_together(blank, layers)
 
     def _sum(self, readings: Iterable[BySlice]) -> BySlice:

@@ -17,7 +17,7 @@ from ..._model.options import Clock, Options
 from ..._model.snapshot import Slice, Snapshot
 from ..._storage import saved
 from ._connection import Connection
-from ._leaders import with_leaders
+from ._leaders import admit
 from ._log import Log, News
 
 _DAY, _WINDOWS_UNTIL_EXPIRY = 86_400, 3
@@ -98,7 +98,8 @@ class SlicedLog(Log):
             internal.merge_snapshots(
                 counts, (Snapshot(self._slice_options, 0, (one,)) for one in terms)
             )
-            folded[tick] = with_leaders(internal.snapshot_of(counts), leaders).slices[0]
+            (together,) = internal.snapshot_of(counts).slices
+            folded[tick] = admit(leaders, together, self._slice_options)
         return folded
 
     def _is_due(self, news: News) -> bool:
