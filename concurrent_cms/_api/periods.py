@@ -17,7 +17,7 @@ class Periods:
     def __init__(self, engine: Engine, role: Role | None, interval: float) -> None:
         self._engine, self._role, self._interval = engine, role, interval
         self._start = math.nan
-        self._empty_at = -math.inf  # so an older note is of a time when nothing was counting
+        self._empty_at = -math.inf  # when a shared file was seen empty; it overrides an older note
 
     def _now(self) -> float:
         """A sketch with no window can be reported even if its clock is broken."""
