@@ -129,7 +129,8 @@ def rising(copy: Engine, slices: int, most_keys: int) -> list[Riser]:
     keys = snapshot.candidates()
     recent = dict(zip(keys, estimates(keys, recent_ages), strict=True))
     keys = sorted((key for key in keys if is_above(recent[key], level)), key=lambda k: -recent[k])
-    recent_seconds, earlier_seconds = (n * options.slice_seconds for n in spans[:2])
+    recent_seconds = spans.recent * options.slice_seconds
+    earlier_seconds = spans.earlier * options.slice_seconds
     risers: list[_Rise] = []
     for start in range(0, len(keys) if most_keys else 0, _KEYS_AT_A_TIME):
         # No key gains more than its recent rate, so the lighter ones need not all be read.

@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
-from .._api.questions import Question
+from .._api.questions import Question, as_most_keys
 from .._model.text import KeyText, as_text
 from . import cells, terminal
 
@@ -31,7 +31,7 @@ _EIGHTHS = "▏▎▍▌▋▊▉█"
 
 def question_for(sketch: CountMinSketch, flags: Namespace) -> Question:
     options = internal.options_of(sketch)
-    most_keys = min(flags.n, options.top)
+    most_keys = as_most_keys(options, flags.n, "-n")
     return Question.of(options, most_keys, flags.last, flags.rising, flags.above_noise, "--{}")
 
 

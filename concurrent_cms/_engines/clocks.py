@@ -40,7 +40,7 @@ class ClockReader:
         self._ticks = tick + 1, newest
         if tick > stepped_from + 2 * self._options.slices:  # the last step is long past
             return
-        self._warning = _warnings.setdefault(id(self._clock), Once())
+        self._warning = _warnings.setdefault(id(self._clock), Once())  # held, so its entry stays
         if self._warning.is_first():
             logger.warning(
                 "the clock= of a %g-second window goes to and fro, so counts may expire early; "

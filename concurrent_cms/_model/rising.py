@@ -1,7 +1,6 @@
 """Whether a key's rate has risen by more than chance explains."""
 
 import math
-import statistics
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
@@ -22,7 +21,7 @@ class Spans(NamedTuple):
         start = next((number for number, total in enumerate(earlier_totals) if total), 0)
         oldest, *others = earlier_totals[start:]
         # Counting may have begun partway through the oldest slice. Its total shows how far.
-        share = min(1, oldest / statistics.fmean(others)) if any(others) else 1
+        share = min(1, oldest * len(others) / sum(others)) if any(others) else 1
         return cls(recent, 1 + len(others), share + len(others))
 
     def is_beyond_chance(self, recent: int, earlier: int) -> bool:

@@ -13,6 +13,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms.integrations.prometheus import SketchCollector
 
 from ..support import Clock
+from .contenders import RECOMMENDED
 from .timing import Job, race, ratio, table
 
 Streams = dict[str, list[str]]
@@ -25,9 +26,7 @@ _LARGEST_GAINS = 5
 
 
 def _recommended(clock: Clock, top: int, slices: int = 10) -> CountMinSketch:
-    return CountMinSketch(
-        counter_bits="auto", conservative=True, window=60, slices=slices, top=top, clock=clock
-    )
+    return CountMinSketch(**RECOMMENDED | {"top": top}, slices=slices, clock=clock)
 
 
 def _windows(keys: list[str], slices: int) -> Iterator[tuple[CountMinSketch, list[Counter[str]]]]:

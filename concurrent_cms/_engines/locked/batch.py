@@ -46,9 +46,10 @@ class Batch:
 
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
-            # A long key is hashed at once, so that only its label is held.
-            place = self._engine.locate(key) if len(key) > LABEL_SIZE else None
-            self._last_turn.append((place, *label_of(key, forms)))
+            if len(key) > LABEL_SIZE:  # hashed at once, so that only its label is held
+                self._last_turn.append((self._engine.locate(key), *label_of(key, forms)))
+            else:
+                self._last_turn.append((None, key, forms))
             self._length += 1
             if len(self._last_turn) == _KEYS_PER_TURN:
                 self._full_turns.append(marshal.dumps(self._last_turn))

@@ -22,6 +22,7 @@ class FleetSteps:
     def __init__(self, ledger: Ledger, try_add_fresh: Callable[[object, int, int], bool]) -> None:
         steps = internal.steps_of(ledger.fresh)
         self.options, self.clock = steps.options, steps.clock
+        self._max_count = steps.options.max_count
         self._ledger, self._fresh, self._try_add_fresh = ledger, ledger.fresh, try_add_fresh
 
     def read_each(self, read: Callable[[CountMinSketch], T]) -> list[T]:
@@ -36,7 +37,7 @@ class FleetSteps:
                 return results
 
     def count(self, key: object, /) -> int:
-        return min(sum(self.read_each(lambda one: one.count(key))), self.options.max_count)
+        return min(sum(self.read_each(lambda one: one.count(key))), self._max_count)
 
     def total(self) -> int:
         return min(sum(self.read_each(lambda one: one.total_count)), MAX_TOTAL)
@@ -68,7 +69,7 @@ class FleetSteps:
         newest = max(tick for tick, _ in readings)  # a slice may have ended between them
         aligned = (estimates[newest - tick :] for tick, estimates in readings)
         columns = itertools.zip_longest(*aligned, fillvalue=0)
-        return newest, [min(sum(column), self.options.max_count) for column in columns]
+        return newest, [min(sum(column), self._max_count) for column in columns]
 
     def history(self, key: object, /) -> BySlice:
         return self._sum(self.read_each(lambda one: internal.steps_of(one).history(key)))
