@@ -7,6 +7,7 @@ from ._api.count_min_sketch import CountMinSketch
 from ._api.locked_sketch import LockedSketch
 from ._api.rate_limiter import RateLimiter
 from ._api.reporter import Reporter
+from ._api.request_stats import RequestStats
 from ._model.decision import Decision
 from ._model.errors import (
     CorruptSketchError,
@@ -16,6 +17,7 @@ from ._model.errors import (
     SketchError,
 )
 from ._model.keys import register_key
+from ._model.row import Row
 from ._runtime.background import flush
 
 __version__ = "0.3.0"
@@ -30,6 +32,8 @@ __all__ = [
     "LockedSketch",
     "RateLimiter",
     "Reporter",
+    "RequestStats",
+    "Row",
     "SketchError",
     "flush",
     "register_key",

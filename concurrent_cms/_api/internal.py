@@ -1,14 +1,13 @@
 """What the integrations and the command may ask of a sketch beyond its public methods."""
 
 import secrets
-import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from .._engines.protocol import Engine, ReadSteps
 from .._engines.protocol import now as now
-from .._model.options import Clock, Options, Path
+from .._model.options import Clock, Options
 from .._model.snapshot import Snapshot
 from . import batches
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
@@ -113,8 +112,17 @@ def plain_column(lines: list[str], separator: str, index: int, width: int) -> li
     return _core.plain_column(tuple(lines), separator, index, width) if HAS_EXTENSION else None
 
 
-def peek(path: Path) -> tuple[Snapshot, float | None]:
-    """A shared file's contents, which stay as they are; and the time, if it goes by ours."""
-    with CountMinSketch.attach(path) as sketch:
-        engine: Any = sketch._cms_engine
-        return engine.snapshot(rotate=False), time.time() if engine.follows_wall_clock() else None
+def peek(sketch: CountMinSketch) -> Snapshot:
+    """A shared file's contents, which stay as they are."""
+    return sketch._cms_engine.snapshot(rotate=False)
+
+
+def follows_wall_clock(shared: CountMinSketch) -> bool:
+    engine: Any = shared._cms_engine
+    return engine.follows_wall_clock()  # type: ignore[no-any-return]
+
+
+def is_up_to_date(shared: CountMinSketch) -> bool:
+    """Whether it can be read now with no rotation, and so with no change."""
+    engine: Any = shared._cms_engine
+    return bool(engine.options.window) and engine.stored_tick() == engine.read_position() // 1

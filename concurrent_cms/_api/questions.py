@@ -5,12 +5,13 @@ Each takes a copy under the sketch's lock, and does the rest on that while adds 
 
 import functools
 import heapq
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Self
 
 from .._engines.protocol import Engine, ReadSteps, now
-from .._model import candidates
+from .._model.candidates import Candidate
 from .._model.checks import as_choice, as_count, as_seconds, shown
 from .._model.errors import SketchError
 from .._model.noise import is_above, noise_in, probes
@@ -81,7 +82,7 @@ def merge_together(engine: Engine, snapshots: Iterable[Snapshot]) -> None:
         engine.merge(snapshot)
 
 
-def _newest(source: ReadSteps, slices: int) -> tuple[Snapshot, float]:
+def newest(source: ReadSteps, slices: int) -> tuple[Snapshot, float]:
     """Also gives the time. That is kept inside the newest slice, which the clock may have left."""
     snapshot, length = source.newest_slices(slices), source.options.slice_seconds
     return snapshot, float(
@@ -90,7 +91,7 @@ def _newest(source: ReadSteps, slices: int) -> tuple[Snapshot, float]:
 
 
 def last(source: ReadSteps, slices: int) -> tuple[Engine, Period]:
-    snapshot, moment = _newest(source, slices)
+    snapshot, moment = newest(source, slices)
     together = source.blank(source.options.without_window(), None)
     merge_together(together, snapshot.each_slice())
     return together, ((snapshot.tick + 1 - slices) * source.options.slice_seconds, moment)
@@ -102,48 +103,59 @@ def noise(copy: Engine, ages: range | None = None) -> int:
     return min(found, options.max_count)
 
 
-class _Rise(NamedTuple):
-    key: candidates.Candidate
+class Rise(NamedTuple):
+    key: Candidate
     recent_rate: float
     earlier_rate: float
 
-    @property
-    def gain(self) -> float:
-        return self.recent_rate - self.earlier_rate
+    def riser(self, unit: int = 1) -> Riser:
+        return self.key.key(), self.recent_rate / unit, self.earlier_rate / unit
+
+
+class Recent:
+    """The candidates of a window's newest slices, and their counts there.
+
+    Slices are read one by one, since a sum of their tables would be noisier.
+    """
+
+    def __init__(self, engine: Engine, slices: int) -> None:
+        self._engine, self._ages = engine, range(slices)
+        snapshot, self.moment = newest(engine, slices)
+        self.tick, self.totals, self._keys = snapshot.tick, snapshot.totals(), snapshot.candidates()
+        numbers = range(len(self._keys))
+        self._counts = engine.estimates(self._keys.locations(numbers), self._ages)
+        self._heaviest_first = sorted(numbers, key=self._counts.__getitem__, reverse=True)
+
+    def heaviest(self) -> Iterator[tuple[Candidate, int]]:
+        for count, tied in itertools.groupby(self._heaviest_first, self._counts.__getitem__):
+            yield from ((self._keys[one], count) for one in sorted(tied, key=self._keys.spelling))
+
+    def rises(self, spans: Spans, noise: int, most_keys: int) -> Iterator[Rise]:
+        options, recent = self._engine.options, self._counts
+        earlier_ages = range(len(self._ages), options.ring_length)
+        recent_seconds = spans.recent * options.slice_seconds
+        earlier_seconds = spans.earlier * options.slice_seconds
+        numbers = [number for number in self._heaviest_first if is_above(recent[number], noise)]
+        found: list[tuple[float, bytes, int, float, float]] = []  # each starts with minus its gain
+        for start in range(0, len(numbers) if most_keys else 0, _KEYS_AT_A_TIME):
+            some = numbers[start : start + _KEYS_AT_A_TIME]
+            # No key gains more than its recent rate, so the lighter ones need not all be read.
+            if len(found) == most_keys and recent[some[0]] / recent_seconds < -found[-1][0]:
+                break
+            counts = self._engine.estimates(self._keys.locations(some), earlier_ages)
+            for number, earlier in zip(some, counts, strict=True):
+                if spans.is_beyond_chance(recent[number] - 2 * noise, earlier):
+                    rates = recent[number] / recent_seconds, earlier / earlier_seconds
+                    found.append((rates[1] - rates[0], self._keys.spelling(number), number, *rates))
+            found = heapq.nsmallest(most_keys, found)
+        return (Rise(self._keys[one[2]], one[3], one[4]) for one in found)
 
 
 def rising(copy: Engine, slices: int, most_keys: int) -> list[Riser]:
-    """Slices are read one by one, since a sum of their tables would be noisier."""
-    options, (snapshot, moment) = copy.options, _newest(copy, slices)
-    recent_ages, earlier_ages = range(slices), range(slices, options.ring_length)
-    spans = Spans.of(
-        slices - 1 + moment / options.slice_seconds - snapshot.tick,
-        [one.total for one in snapshot.slices[:-slices]],
-    )
-    level = noise(copy, recent_ages)
-
-    def estimates(keys: Iterable[candidates.Candidate], ages: range) -> list[int]:
-        located = ((key.digest, key.columns) for key in keys)
-        return copy.estimates(candidates.locations(located, options.depth), ages)
-
-    keys = snapshot.candidates()
-    recent = dict(zip(keys, estimates(keys, recent_ages), strict=True))
-    keys = sorted((key for key in keys if is_above(recent[key], level)), key=lambda k: -recent[k])
-    recent_seconds = spans.recent * options.slice_seconds
-    earlier_seconds = spans.earlier * options.slice_seconds
-    risers: list[_Rise] = []
-    for start in range(0, len(keys) if most_keys else 0, _KEYS_AT_A_TIME):
-        # No key gains more than its recent rate, so the lighter ones need not all be read.
-        if len(risers) == most_keys and recent[keys[start]] / recent_seconds < risers[-1].gain:
-            break
-        some = keys[start : start + _KEYS_AT_A_TIME]
-        risers += (
-            _Rise(key, recent[key] / recent_seconds, earlier / earlier_seconds)
-            for key, earlier in zip(some, estimates(some, earlier_ages), strict=True)
-            if spans.is_beyond_chance(recent[key] - 2 * level, earlier)
-        )
-        risers = heapq.nsmallest(most_keys, risers, key=lambda one: (-one.gain, one.key.label))
-    return [(key.key(), recent_rate, earlier_rate) for key, recent_rate, earlier_rate in risers]
+    recent = Recent(copy, slices)
+    progress = recent.moment / copy.options.slice_seconds - recent.tick
+    spans = Spans.of(slices - 1 + progress, recent.totals[:-slices])
+    return [one.riser() for one in recent.rises(spans, noise(copy, range(slices)), most_keys)]
 
 
 class Answer(NamedTuple):

@@ -1,12 +1,8 @@
 """`RateLimiter`: so many hits a period for each key, in fixed memory."""
 
-import copy
 import copyreg
 import functools
-import logging
 import os
-import sys
-import weakref
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
@@ -15,19 +11,17 @@ from .._model.decision import Decision
 from .._model.errors import SketchError
 from .._model.keys import encode
 from .._model.layouts import AUTO
-from .._model.options import Clock, Path
+from .._model.options import Clock, Options, Path
 from .._storage.folders import as_folder
 from . import internal, waiting
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .crowding import CrowdingWatch
+from .handles import DEFAULT_MEMORY, FolderClaims, as_memory, deep_copy, subfolder
 from .opening import attributes_of, set_attributes
 from .overridable import overridable_property
 from .readable import Readable
 from .sketch import Sketch
 
-logger = logging.getLogger("concurrent_cms")
-
-DEFAULT_MEMORY, _LEAST_MEMORY = 16 * 2**20, 64 * 1024
 ADMITTED, REFUSED = "admitted", "refused"  # the folders inside a shared limiter's
 
 # A flood can fall inside one slice, so they are few and wide.
@@ -38,11 +32,10 @@ _REFUSED_MEMORY, _TOP_KEYS = 256 * 1024, 20
 # Any other attribute is a subclass's or the user's, and follows a pickle.
 _OWN_ATTRIBUTES = {"_cms_counts", "_limit"}
 
-_limiters_by_folder: "weakref.WeakValueDictionary[str, RateLimiter]" = weakref.WeakValueDictionary()
-
-
-def as_memory(value: object) -> int:
-    return as_integer(value, "memory", _LEAST_MEMORY, sys.maxsize)
+_claims = FolderClaims["RateLimiter"](
+    lambda limiter: (limiter._limit, limiter._cms_counts.options),
+    "which serves one limiter; give each its own, or use with_limit",
+)
 
 
 def sketch_for_limits(memory: int, **options: Any) -> CountMinSketch:
@@ -53,6 +46,8 @@ def sketch_for_limits(memory: int, **options: Any) -> CountMinSketch:
 
 class _Counts:
     """All of a limiter but its limit."""
+
+    options: Options
 
     def __init__(self, admitted: Any, refused: CountMinSketch, strict: bool, owned: bool) -> None:
         steps = internal.read_steps_of(admitted)
@@ -98,6 +93,8 @@ class RateLimiter(_Base):
     """
 
     __module__ = "concurrent_cms"
+    _cms_counts: _Counts
+    _limit: int
 
     def __init__(
         self,
@@ -116,7 +113,7 @@ class RateLimiter(_Base):
         options = {"window": as_seconds(per, "per"), "top": _TOP_KEYS, "clock": clock}
 
         def sketch(name: str, size: int, **more: Any) -> CountMinSketch:
-            place = folder and os.path.join(folder, name, "")
+            place = subfolder(folder, name)
             return sketch_for_limits(size, shared=place, mode=mode, **options, **more)
 
         admitted = sketch(ADMITTED, memory, slices=_STRICT_SLICES if strict else _SLICES)
@@ -125,7 +122,7 @@ class RateLimiter(_Base):
         refused = sketch(REFUSED, _REFUSED_MEMORY, slices=_SLICES, seed=seed)
         self._start(_Counts(admitted, refused, strict, owned=True), limit)
         if folder is not None:
-            self._claim(os.path.realpath(folder))
+            _claims.claim(folder, self)
 
     @classmethod
     def from_sketch(cls, sketch: Any, limit: int, *, strict: bool = False) -> Self:
@@ -167,18 +164,6 @@ class RateLimiter(_Base):
             refused = internal.steps_of(counts.refused)
             _core.bind_limiter(self, counts.steps, refused, limit, counts.strict)
         self._cms_counts, self._limit = counts, limit
-
-    def _claim(self, folder: str) -> None:
-        other = _limiters_by_folder.get(folder, self)
-        if (other._limit, other._cms_counts.options) != (self._limit, self._cms_counts.options):
-            logger.warning(
-                "%r and %r share the folder %r, which serves one limiter; give each its own, or "
-                "use with_limit",
-                other,
-                self,
-                folder,
-            )
-        _limiters_by_folder[folder] = self
 
     def _check_crowding(self) -> int:
         return self._cms_counts.watch.check()
@@ -317,10 +302,7 @@ class RateLimiter(_Base):
         set_attributes(self, state["attributes"])
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        """A handle too. Deep copies of its sketches would be private."""
-        duplicate = memo[id(self)] = copy.copy(self)
-        set_attributes(duplicate, copy.deepcopy(attributes_of(self, besides=_OWN_ATTRIBUTES), memo))
-        return duplicate
+        return deep_copy(self, memo, _OWN_ATTRIBUTES)
 
     def __repr__(self) -> str:
         counts = self._cms_counts

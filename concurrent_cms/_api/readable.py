@@ -24,6 +24,10 @@ class Readable(ABC):
     def _around_cms_engine(self, engine: Engine) -> "Sketch":
         """A sketch of the class that `copy` gives."""
 
+    @abstractmethod
+    def _cms_identity(self) -> object:
+        """It is the same for two objects that hold the very same counts."""
+
     def count(self, key: object) -> int:
         """Estimate how often a key was added, as `sketch[key]` does. It is never too low."""
         return self._cms_engine.count(key)

@@ -90,6 +90,9 @@ class Sketch(Readable):
     def _around_cms_engine(self, engine: Engine) -> Self:
         return like(self, engine)
 
+    def _cms_identity(self) -> object:
+        return self._cms_engine.path or id(self)
+
     if TYPE_CHECKING:
 
         def last(self, seconds: float | timedelta) -> Self: ...

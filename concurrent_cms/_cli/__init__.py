@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 from .. import __version__
 from .._model.errors import SketchError
 from .._model.options import MAX_TOP
+from .._model.row import MEASURES
 from .._model.text import printable
 from . import commands, formats, lines, values
 
@@ -40,6 +41,9 @@ def _parser() -> argparse.ArgumentParser:
         reader.add_argument("file", metavar="FILE")
         reader.add_argument("--json", action="store_true", help="print JSON")
     _add_view_arguments(top, values.how_many)
+    top.add_argument(
+        "--by", choices=MEASURES, help="what to sort a RequestStats' table by (default: requests)"
+    )
     count.add_argument("keys", nargs="+", metavar="KEY")
     count.add_argument(
         "--literal",

@@ -13,6 +13,7 @@ from .._api import internal
 from .._model.errors import IncompatibleSketchError, SketchError
 from .._model.text import as_text
 from . import sources, terminal, views
+from .stats_view import StatsView
 from .tallying import Tally
 
 Command = Callable[[Namespace], None]
@@ -63,8 +64,14 @@ def info(options: Namespace) -> None:
 
 
 def top(options: Namespace) -> None:
-    """List the heaviest keys, or a shared limiter's admitted and refused ones."""
+    """List the heaviest keys, a limiter's admitted and refused ones, or a RequestStats' table."""
+    if sources.of_request_stats(options.file):
+        view = StatsView(options)
+        _once_or_live(view.show, options, view.hear)
+        return
     paths = sources.of_limiter(options.file) or {"": options.file}
+    if options.by:
+        raise SketchError(f"--by needs the folder of a RequestStats, and {options.file!r} is not")
 
     def show() -> None:
         standings = {title: _standing(path, options) for title, path in paths.items()}
@@ -83,9 +90,15 @@ def top(options: Namespace) -> None:
                 print(f"{title}:\n" * bool(title), end="")
                 views.print_list(one.listed)
 
+    _once_or_live(show, options, lambda _: False)
+
+
+def _once_or_live(
+    show: Callable[[], None], options: Namespace, hear: Callable[[str], bool]
+) -> None:
     if options.watch:
         with terminal.keyboard() as keys, contextlib.suppress(terminal.Quit):
-            terminal.Refresher(show, options.interval, keys).wait()
+            terminal.Refresher(show, options.interval, keys, hear).wait()
     else:
         show()
 

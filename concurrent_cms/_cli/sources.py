@@ -1,13 +1,19 @@
 """Reading a file of either kind, without changing it."""
 
+import contextlib
+import itertools
 import os
+import time
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
 from .._api.rate_limiter import ADMITTED, REFUSED
+from .._api.request_stats import RequestStats, path_beside
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import FIRST_TICK
+from .._model.row import MEASURES
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
 
@@ -20,8 +26,37 @@ class Source(NamedTuple):
 
 def of_limiter(path: str) -> dict[str, str]:
     """The folders of a shared limiter's two sketches, or nothing if `path` is not a limiter's."""
-    found = {name: os.path.join(path, name) for name in (ADMITTED, REFUSED)}
+    return _subfolders(path, (ADMITTED, REFUSED))
+
+
+def of_request_stats(path: str) -> dict[str, str]:
+    return _subfolders(path, MEASURES)
+
+
+def _subfolders(path: str, names: Iterable[str]) -> dict[str, str]:
+    found = {name: os.path.join(path, name) for name in names}
     return found if all(map(os.path.isdir, found.values())) else {}
+
+
+@contextlib.contextmanager
+def request_stats(folder: str) -> Iterator[RequestStats]:
+    """A sketch that is in use is read in place, since a copy would hold up requests for longer."""
+    with contextlib.ExitStack() as attached:
+
+        def attach(path: str) -> CountMinSketch:
+            return attached.enter_context(CountMinSketch.attach(path))
+
+        requests, clock = attach(os.path.join(folder, "requests")), None
+        if not internal.follows_wall_clock(requests):
+            clock = itertools.repeat(_late_in_newest_slice(internal.peek(requests))).__next__
+
+        def open_measure(name: str) -> CountMinSketch:
+            sketch = requests if name == "requests" else attach(path_beside(requests, folder, name))
+            if clock is None and internal.is_up_to_date(sketch):
+                return sketch
+            return internal.sketch_from(internal.peek(sketch), clock)
+
+        yield RequestStats.from_sketches(open_measure)
 
 
 def check_output(path: str) -> None:
@@ -34,12 +69,13 @@ def check_output(path: str) -> None:
 
 def read(path: str) -> Source:
     """A window is shown as it last stood, unless it is live and goes by the wall clock."""
-    if parts := of_limiter(path):
-        raise SketchError(
-            f"{path!r} is a limiter's folder: name {' or '.join(map(repr, parts.values()))}"
-        )
+    if parts := of_limiter(path) or of_request_stats(path):
+        kind = "a limiter's folder" if ADMITTED in parts else "the folder of a RequestStats"
+        raise SketchError(f"{path!r} is {kind}: name {' or '.join(map(repr, parts.values()))}")
     if os.path.isdir(path) or files.is_shared_file(path):
-        kind, (snapshot, now) = "shared", internal.peek(path)
+        with CountMinSketch.attach(path) as sketch:
+            kind, snapshot = "shared", internal.peek(sketch)
+            now = time.time() if internal.follows_wall_clock(sketch) else None
     else:
         try:
             kind, snapshot, now = "saved", saved.read(files.load(path)), None

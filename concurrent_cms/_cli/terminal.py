@@ -68,11 +68,14 @@ class Keyboard:
             tty.setcbreak(self._descriptor, termios.TCSANOW)
         return True
 
-    def wants_to_quit(self) -> bool:
+    def pressed(self) -> str | None:
+        """None if the key was for another job. Raises `Quit`."""
         if not self._is_ours():
-            return False
-        pressed = os.read(self._descriptor, 1)
-        return pressed in (b"q", b"Q", b"")  # the last if the terminal has gone
+            return None
+        key = os.read(self._descriptor, 1)
+        if key in (b"q", b"Q", b""):  # the last if the terminal has gone
+            raise Quit
+        return key.decode("latin-1")
 
     def close(self) -> None:
         with contextlib.suppress(termios.error):
@@ -93,12 +96,19 @@ def keyboard() -> Iterator[Keyboard | None]:
 
 
 class Refresher:
-    """Calls `refresh` on time for as long as its owner waits through it. It needs no thread."""
+    """Calls `refresh` on time for as long as its owner waits through it. It needs no thread.
+
+    `hear` is given each key that is pressed, and says whether that calls for a refresh now.
+    """
 
     def __init__(
-        self, refresh: Callable[[], None], interval: float, keys: Keyboard | None = None
+        self,
+        refresh: Callable[[], None],
+        interval: float,
+        keys: Keyboard | None = None,
+        hear: Callable[[str], bool] = lambda _: False,
     ) -> None:
-        self._refresh, self._interval, self._keys = refresh, interval, keys
+        self._refresh, self._interval, self._keys, self._hear = refresh, interval, keys, hear
         self._due = time.monotonic()
 
     def wait(self, source: int | None = None) -> None:
@@ -111,8 +121,8 @@ class Refresher:
                 self._due = time.monotonic() + self._interval
             watched = [one for one in (keys, source) if one is not None]
             ready = _readable(watched, max(0, self._due - time.monotonic()))
-            if keys and keys in ready and keys.wants_to_quit():
-                raise Quit
+            if keys and keys in ready and (key := keys.pressed()) and self._hear(key):
+                self._due = time.monotonic()
             if source in ready:
                 return
 

@@ -92,6 +92,7 @@ class Standing(NamedTuple):
 class Panel(NamedTuple):
     facts: list[str]
     counts: Counts
+    table: Sequence[str] = ()  # to show in place of the counts and their bars
 
 
 def _columns(key: object) -> tuple[str, ...]:
@@ -152,15 +153,15 @@ def show(panels: Sequence[Panel]) -> None:
     if size := terminal.size():
         terminal.draw(frame(panels, size.columns, size.lines - 1, encoding))  # a row for the cursor
         return
-    for facts, counts in panels:
-        print("; ".join(facts), "", *_bars(counts, _BAR_WIDTH, encoding), "", sep="\n")
+    for facts, counts, table in panels:
+        print("; ".join(facts), "", *table, *_bars(counts, _BAR_WIDTH, encoding), "", sep="\n")
 
 
 def frame(panels: Sequence[Panel], columns: int, rows: int, encoding: str) -> list[str]:
     """The panels share the rows equally, with a blank one between them."""
     share, lines = (rows + 1) // len(panels) - 1, []
-    for facts, counts in panels:
-        panel = [*_wrapped(facts, columns), "", *_bars(counts, columns // 4, encoding)]
+    for facts, counts, table in panels:
+        panel = [*_wrapped(facts, columns), "", *table, *_bars(counts, columns // 4, encoding)]
         lines += ["", *panel[: max(1, share)]]
     return [cells.clipped(line, columns, encoding) for line in lines[1 : rows + 1]]
 

@@ -53,6 +53,9 @@ class ReadSteps(Protocol):
     options: Options
     clock: Clock | None
 
+    @property
+    def name(self) -> str: ...
+
     def count(self, key: object, /) -> int: ...
     def total(self) -> int: ...
     def summary(self, most_keys: int, /) -> Summary: ...
@@ -78,9 +81,6 @@ class ReadSteps(Protocol):
 
 class Engine(ReadSteps, Protocol):
     path: str | None  # of a shared file
-
-    @property
-    def name(self) -> str: ...
 
     @property
     def settings(self) -> dict[str, Any]:

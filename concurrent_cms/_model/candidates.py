@@ -9,6 +9,7 @@ from .labels import LABEL_SIZE
 
 # Exported candidates start with their slice's floor, and with how many they are.
 EXPORTED_HEAD = struct.Struct("<QI")
+_RECORD_START = struct.Struct("<QHH")  # as `record_head`, up to the columns
 
 
 class Candidate(NamedTuple):
@@ -59,6 +60,39 @@ def from_exported(exported: bytes | memoryview, depth: int) -> tuple[int, list[C
         label, forms = data[label_at:forms_at], data[forms_at:at]
         found.append(Candidate(fields[0], fields[3:], label, forms, truncated))
     return floor, found
+
+
+class Records:
+    """Exported candidates, each once and as it was first spelled.
+
+    Most are only wanted for their counts. So each stays as bytes until it is asked for by number.
+    """
+
+    def __init__(self, exports: Iterable[bytes | memoryview], depth: int) -> None:
+        self._depth, head_size = depth, record_head(depth).size
+        self._head_size, first = head_size, dict[int, bytes]()
+        for data in map(bytes, exports):
+            at = EXPORTED_HEAD.size
+            for _ in range(EXPORTED_HEAD.unpack_from(data)[1]):
+                digest, key_size, form_count = _RECORD_START.unpack_from(data, at)
+                start, at = at, at + head_size + key_size - (key_size > LABEL_SIZE) + form_count
+                if digest not in first:
+                    first[digest] = data[start:at]
+        self._records = list(first.values())
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, number: int) -> Candidate:
+        return from_exported(EXPORTED_HEAD.pack(0, 1) + self._records[number], self._depth)[1][0]
+
+    def locations(self, numbers: Iterable[int]) -> bytes:
+        records, columns = self._records, slice(_RECORD_START.size, self._head_size)
+        return b"".join([records[number][:8] + records[number][columns] for number in numbers])
+
+    def spelling(self, number: int) -> bytes:
+        """The label and forms, by which ties are broken."""
+        return self._records[number][self._head_size :]
 
 
 def locations(keys: Iterable[tuple[int, Iterable[int]]], depth: int) -> bytes:

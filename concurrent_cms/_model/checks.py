@@ -64,12 +64,11 @@ def as_float(value: object, name: str) -> float:
         return math.inf
 
 
-def as_seconds(value: object, name: str) -> float:
+def as_seconds(value: object, name: str, least: float = SHORTEST_SPAN) -> float:
     seconds = value.total_seconds() if isinstance(value, timedelta) else as_float(value, name)
-    if not SHORTEST_SPAN <= seconds <= LONGEST_SPAN:
+    if not least <= seconds <= LONGEST_SPAN:
         raise SketchError(
-            f"{name} must be from {SHORTEST_SPAN} to {LONGEST_SPAN:,.0f} seconds, "
-            f"not {shown(value)}"
+            f"{name} must be from {least} to {LONGEST_SPAN:,.0f} seconds, not {shown(value)}"
         )
     return seconds
 

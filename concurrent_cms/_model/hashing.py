@@ -61,9 +61,12 @@ class Hasher(NamedTuple):
 
     def locate(self, key: bytes) -> tuple[int, list[int]]:
         """The key's digest, and its column in each row."""
-        width = self.width
         if self.fnv:
             hashes = [fnv1a(key, state) for state in self.row_constants]
-            return hashes[0], [row_hash % width for row_hash in hashes]
+            return hashes[0], [row_hash % self.width for row_hash in hashes]
         digest = siphash13(self.seed, key)
-        return digest, [((digest * odd & _MASK) >> 32) * width >> 32 for odd in self.row_constants]
+        return digest, self.columns_of(digest)
+
+    def columns_of(self, digest: int) -> list[int]:
+        """With SipHash. An FNV-1a digest decides only the first row's."""
+        return [((digest * odd & _MASK) >> 32) * self.width >> 32 for odd in self.row_constants]

@@ -28,6 +28,15 @@ def noise_in(estimates: Sequence[int]) -> int:
     return sorted(estimates)[len(estimates) * 99 // 100]
 
 
+def noise_rounded_up(estimates: Sequence[int]) -> int:
+    """One more, if any probe is above the percentile.
+
+    A wide table has a noise of 0 or 1 under a flood, and that is too coarse to double.
+    """
+    noise = noise_in(estimates)
+    return noise + (max(estimates) > noise)
+
+
 def is_above(estimate: int, noise: int) -> bool:
     """Top keys are the unluckiest of very many, so a flood's go well past the 99th percentile."""
     return estimate > 2 * noise + 2

@@ -24,7 +24,7 @@ class Spans(NamedTuple):
         share = min(1, oldest * len(others) / sum(others)) if any(others) else 1
         return cls(recent, 1 + len(others), share + len(others))
 
-    def is_beyond_chance(self, recent: int, earlier: int) -> bool:
+    def is_beyond_chance(self, recent: float, earlier: float) -> bool:
         """The likelihood-ratio test of whether two Poisson counts have one rate."""
         rate = (recent + earlier) / (self.recent + self.surely_earlier)
         if recent <= rate * self.recent:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from . import distinct, tables
-from .candidates import EXPORTED_HEAD, Candidate, from_exported
+from .candidates import EXPORTED_HEAD, Candidate, Records
 from .memory import is_zero
 from .options import Options
 
@@ -43,13 +43,11 @@ class Snapshot:
                 found[self.tick - age] = total, compared
         return found
 
-    def candidates(self) -> list[Candidate]:
-        """Of all the slices, each once and as it was first spelled."""
-        first: dict[int, Candidate] = {}
-        for _, parts in self.slices:
-            for one in from_exported(parts[1], self.options.depth)[1] if parts else ():
-                first.setdefault(one.digest, one)
-        return list(first.values())
+    def totals(self) -> list[int]:
+        return [one.total for one in self.slices]
+
+    def candidates(self) -> Records:
+        return Records((parts[1] for _, parts in self.slices if parts), self.options.depth)
 
     def each_slice(self) -> list["Snapshot"]:
         """Those that have parts, each as a sketch with no window."""

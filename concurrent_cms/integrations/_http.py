@@ -2,7 +2,9 @@
 
 import contextlib
 import inspect
+import logging
 import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -11,10 +13,13 @@ from .._api.count_min_sketch import CountMinSketch
 from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of_next_hit
 from .._api.rate_limiter import RateLimiter
 from .._api.readable import Readable
+from .._api.request_stats import RequestStats
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision, quota_headers, retry_header
 from .._model.errors import SketchError
 from ._addresses import AddressReader
+
+logger = logging.getLogger("concurrent_cms")
 
 REFUSAL_BODY = b"Too Many Requests\n"
 REFUSAL_HEADERS = (
@@ -26,6 +31,7 @@ PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
 _QUOTA_TEXTS = "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"
 _QUOTA_NAMES = frozenset([*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)])  # read with no lock
+_NO_KEY, _SECONDS_BETWEEN_LOGS = "unknown", 60
 
 App = TypeVar("App")
 Request = TypeVar("Request")
@@ -126,6 +132,40 @@ class Counting(_Middleware[App, Request]):
         else:
             wait = internal.seconds_until_below(self._steps, key, self._limit)
         return retry_header(wait)
+
+
+class Recording(_Middleware[App, Request]):
+    def __init__(
+        self,
+        app: App,
+        stats: RequestStats,
+        key: Callable[[Request], object] | None = None,
+        *,
+        trusted_proxies: int = 0,
+    ) -> None:
+        """Record each request under `key(request)`, which is the client's address by default.
+
+        It is called after the application has run, so it can use the route or user that was found.
+        A key of None skips the request. If it raises, that is logged, and the key is "unknown".
+        `trusted_proxies` is how many of your own proxies append to X-Forwarded-For.
+        """
+        self._set_app_and_key(app, key, trusted_proxies, None)
+        if not isinstance(stats, RequestStats):
+            raise wrong_type("stats", "a RequestStats", stats)
+        self._stats, self._quiet_until = stats, -math.inf
+
+    def _record_without_key(self, seconds: float, failed: bool) -> None:
+        """For an `except` block. A request that crashed is the likeliest to lack its key."""
+        if (now := time.monotonic()) >= self._quiet_until:
+            self._quiet_until = now + _SECONDS_BETWEEN_LOGS
+            logger.exception(
+                "cannot record a request under its key, so it goes under %r. This is logged at "
+                "most once in %d seconds",
+                _NO_KEY,
+                _SECONDS_BETWEEN_LOGS,
+            )
+        with contextlib.suppress(Exception):  # the fault was not the key's, and has been logged
+            self._stats.record(_NO_KEY, seconds, error=failed)
 
 
 class Limiting(_Middleware[App, Request]):

@@ -1,20 +1,24 @@
 """What the Prometheus and OpenTelemetry exporters share."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
-from .._api import internal
-from .._api.questions import Question, as_most_keys
+from .._api import internal, request_stats
+from .._api.questions import Question, Riser, as_most_keys
 from .._api.rate_limiter import RateLimiter
 from .._api.readable import Readable
+from .._api.request_stats import RequestStats
 from .._api.sketch import Sketch
 from .._model.checks import shown, wrong_type
 from .._model.errors import SketchError
+from .._model.options import Options
+from .._model.row import MEASURES
 from .._model.text import as_text
 
-_DESCRIPTIONS = {
+_OF_A_SKETCH = {
     "top": "Estimated count of each of the heaviest keys.",
     "events": "Events counted, over all keys.",
     "error_bound": "How far too high an estimated count can be.",
@@ -22,6 +26,19 @@ _DESCRIPTIONS = {
     "rising": "Events a second that each rising key has gained.",
     "noise": "How far too high an estimated count is now, at most, for 99 keys in 100.",
 }
+_OF_REQUEST_STATS = {
+    "requests": "Requests of each key that is busy, failing or slow, and of all others.",
+    "errors": "Those of the requests that failed.",
+    "slow": "Those of the requests that were slow.",
+    "seconds": "The total time of the requests.",
+    "span": "The seconds in which the requests ended.",
+    "rising": "Requests a second that each rising key has gained.",
+    "noise": "How far too high a key's requests are now, at most, for 99 keys in 100.",
+}
+_STATS_TOP = 20  # of each measure
+
+T = TypeVar("T")
+_Labels = tuple[tuple[str, str], ...]
 
 
 class Source(Protocol):
@@ -67,54 +84,75 @@ class Wanted(NamedTuple):
 
 
 def samplers_of(
-    source: Source | RateLimiter, name: str, wanted: Wanted, labels: tuple[str, ...]
+    source: Source | RateLimiter | RequestStats, name: str, wanted: Wanted, labels: tuple[str, ...]
 ) -> dict[str, "Sampler"]:
-    """By the name that each sketch is exported under."""
+    """By the name that each is exported under."""
+    if isinstance(source, RequestStats):
+        return {name: _StatsSampler(source, wanted, labels)}
     if isinstance(source, RateLimiter):
         sketches = {f"{name}_admitted": source.admitted, f"{name}_refused": source.refused}
     else:
         sketches = {name: source}
-    return {name: Sampler(sketch, wanted, labels) for name, sketch in sketches.items()}
+    return {name: _SketchSampler(sketch, wanted, labels) for name, sketch in sketches.items()}
 
 
-class Sampler:
-    def __init__(self, sketch: Source, wanted: Wanted, labels: tuple[str, ...]) -> None:
-        if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
-            raise wrong_type("sketch", "a sketch or a RateLimiter", sketch)
-        self._sketch, self._labels = sketch, labels
-        self._options = options = internal.options_of(self._readable())
+class Sampler(ABC):
+    descriptions: dict[str, str]
+
+    def __init__(self, options: Options, wanted: Wanted, labels: tuple[str, ...]) -> None:
+        self._options, self._labels = options, labels
         most_keys = as_most_keys(options, wanted.top, "top")
-        self._question = question = Question.of(
+        self._question = Question.of(
             options, most_keys, wanted.last, wanted.rising, wanted.above_noise, "{}="
         )
+
+    @abstractmethod
+    def read(self) -> dict[str, list[Sample]]:
+        """The samples of each metric in `descriptions`."""
+
+    def _those_in_use(self, descriptions: dict[str, str]) -> dict[str, str]:
         is_on = {
-            "distinct": options.distinct,
-            "rising": question.rising,
-            "noise": question.above_noise,
+            "distinct": self._options.distinct,
+            "rising": self._question.rising,
+            "noise": self._question.above_noise,
         }
-        self.descriptions = {
-            metric: text for metric, text in _DESCRIPTIONS.items() if is_on.get(metric, True)
-        }
+        return {metric: text for metric, text in descriptions.items() if is_on.get(metric, True)}
 
-    def _readable(self) -> Readable:
-        return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
-
-    def _labels_of(self, key: object) -> tuple[tuple[str, str], ...]:
+    def _labels_of(self, key: object) -> _Labels:
         if not (self._labels and isinstance(key, tuple) and len(key) == len(self._labels)):
             return tuple(zip(("key", "type"), as_text(key), strict=True))
         texts, types = zip(*map(as_text, key), strict=True)
         named = tuple(zip(self._labels, texts, strict=True))
         return named if set(types) == {"str"} else (*named, ("type", ",".join(types)))
 
-    def _series(self, values: Iterable[tuple[object, float]]) -> list[Sample]:
+    def _by_labels(self, values: Iterable[tuple[object, T]]) -> dict[_Labels, T]:
         # A short key can spell out a truncated one's mark. The first keeps the series.
-        series: dict[tuple[tuple[str, str], ...], float] = {}
+        series: dict[_Labels, T] = {}
         for key, value in values:
             series.setdefault(self._labels_of(key), value)
-        return [Sample(value, dict(labels)) for labels, value in series.items()]
+        return series
+
+    def _series(self, values: Iterable[tuple[object, float]]) -> list[Sample]:
+        return [Sample(value, dict(labels)) for labels, value in self._by_labels(values).items()]
+
+    def _gains(self, risers: list[Riser]) -> list[Sample]:
+        return self._series((key, now - before) for key, now, before in risers)
+
+
+class _SketchSampler(Sampler):
+    """All of a reading is from one moment."""
+
+    def __init__(self, sketch: Source, wanted: Wanted, labels: tuple[str, ...]) -> None:
+        if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
+            raise wrong_type("sketch", "a sketch, a RateLimiter or a RequestStats", sketch)
+        self._sketch = sketch
+        super().__init__(internal.options_of(self._readable()), wanted, labels)
+        self.descriptions = self._those_in_use(_OF_A_SKETCH)
+
+    def _readable(self) -> Readable:
+        return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
 
     def read(self) -> dict[str, list[Sample]]:
-        """The samples of each metric in `descriptions`, all from one moment."""
         summary, noise, risers = self._question.ask(internal.read_steps_of(self._readable()))
         samples = {
             "top": self._series(summary.top()),
@@ -124,7 +162,32 @@ class Sampler:
         if self._options.distinct:
             samples["distinct"] = [Sample(summary.distinct_count(), {})]
         if risers is not None:
-            samples["rising"] = self._series((key, now - before) for key, now, before in risers)
+            samples["rising"] = self._gains(risers)
         if noise is not None:
             samples["noise"] = [Sample(noise, {})]
+        return samples
+
+
+class _StatsSampler(Sampler):
+    def __init__(self, stats: RequestStats, wanted: Wanted, labels: tuple[str, ...]) -> None:
+        self._stats = stats
+        wanted = wanted._replace(top=_STATS_TOP if wanted.top is None else wanted.top)
+        super().__init__(request_stats.options_of(stats), wanted, labels)
+        self.descriptions = self._those_in_use(_OF_REQUEST_STATS)
+
+    def read(self) -> dict[str, list[Sample]]:
+        question, samples = self._question, dict[str, list[Sample]]()
+        reading = request_stats.read(self._stats, question.last)
+        rows = self._by_labels((row.key, row) for row in reading.leaders_of_all(question.most_keys))
+        total = reading.total()  # after the rows, so that it has all that they have
+        for measure in MEASURES:
+            listed = [Sample(getattr(row, measure), dict(labels)) for labels, row in rows.items()]
+            rest = round(getattr(total, measure) - sum(one.value for one in listed), 6)
+            samples[measure] = [*listed, Sample(max(0, rest), {"key": "other", "type": "other"})]
+        samples["span"] = [Sample(reading.span, {})]
+        if question.rising:
+            risers = reading.rising("requests", question.rising, question.most_keys)
+            samples["rising"] = self._gains(risers)
+        if question.above_noise:
+            samples["noise"] = [Sample(reading.noise("requests"), {})]
         return samples

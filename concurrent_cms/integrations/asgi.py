@@ -1,4 +1,4 @@
-"""Counting and limiting the requests to an ASGI application."""
+"""Counting, timing and limiting the requests to an ASGI application."""
 
 import functools
 import inspect
@@ -11,8 +11,9 @@ from . import _http
 from ._addresses import HEADER_TAIL, MAX_PROXIES, AddressReader
 from ._http import Headers
 from ._lifespan import App, Channel, Scope, serve_lifespan, watch
+from ._responses import AsgiResponse
 
-__all__ = ["CountingMiddleware", "RateLimitMiddleware", "client_address"]
+__all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 
 
 def _peer(scope: Scope) -> str | None:
@@ -107,6 +108,37 @@ class CountingMiddleware(_http.Counting[App, Scope]):
         elif not self._sketch.try_add(key, self._limit):
             return await _refuse(scope, send, self._refusal_headers(key))
         await self._app(scope, receive, send)
+
+
+class StatsMiddleware(_http.Recording[App, Scope]):
+    """Records each HTTP request in a `RequestStats`, with the time until its response ended.
+
+    A status of 500 or more, or an exception, is an error. A client that leaves is not. `key` is
+    given the ASGI scope, and may be `async`. It calls `flush` at the server's shutdown.
+    """
+
+    _make_reader, _awaits = staticmethod(_reader), True
+
+    async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
+        if scope["type"] != "http":
+            return await _pass_on(self._app, scope, receive, send)
+        if watch.is_needed:
+            watch.check()
+        response = AsgiResponse(receive, send)
+        try:
+            await response.run(self._app, scope)
+        finally:
+            await self._record(scope, response.seconds, response.failed)
+
+    async def _record(self, scope: Scope, seconds: float, failed: bool) -> None:
+        try:
+            key = self._key(scope)
+            if type(key) is not str:
+                key = await _awaited(key)
+            if key is not None:
+                self._stats.record(key, seconds, error=failed)
+        except Exception:
+            self._record_without_key(seconds, failed)
 
 
 class RateLimitMiddleware(_http.Limiting[App, Scope]):

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from datetime import timedelta
 
 from .._api.rate_limiter import RateLimiter
+from .._api.request_stats import RequestStats
 from .._atomic import Once
 from ._extras import needs_extra
 from ._metrics import Sample, Sampler, Source, Wanted, as_labels, check_name, samplers_of
@@ -23,7 +24,8 @@ _LARGEST_VALUE = 2**63 - 1  # OTLP's integers are signed
 _NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]{0,242}")
 _LABEL_NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]*")
 _MOST_SERIES, _WARN_AT = 2000, 1500  # the SDK's default limit, for each instrument
-_UNITS = {"distinct": "{key}", "rising": "{event}/s"}
+_UNITS = {"distinct": "{key}", "rising": "{event}/s", "seconds": "s", "span": "s"}
+_WITH_KEYS = "top", "rising", "requests"  # the other measures have the keys of the last
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -32,7 +34,7 @@ _names_on_the_global_meter: set[str] = set()
 
 
 def observe_sketch(
-    sketch: Source | RateLimiter,
+    sketch: Source | RateLimiter | RequestStats,
     name: str,
     *,
     top: int | None = None,
@@ -45,7 +47,8 @@ def observe_sketch(
     """Create the gauges `{name}.top`, `{name}.events` and `{name}.error_bound`.
 
     With `distinct=True` there is `{name}.distinct` too. A `RateLimiter` gives its two sketches,
-    as `{name}_admitted` and `{name}_refused`.
+    as `{name}_admitted` and `{name}_refused`. A `RequestStats` gives `{name}.requests`,
+    `{name}.errors`, `{name}.slow` and `{name}.seconds`, all for the same keys, and `{name}.span`.
 
     `top` limits the keys listed, and `labels` names the items of tuple keys. `meter` is by default
     one from the global provider. `last` keeps to the latest seconds of a window. `rising`, also in
@@ -90,9 +93,7 @@ class _Observer:
 
     def __init__(self, sampler: Sampler, name: str) -> None:
         self._sampler = sampler
-        self._counters = {
-            metric: _SeriesCounter(f"{name}.{metric}") for metric in ("top", "rising")
-        }
+        self._counters = {metric: _SeriesCounter(f"{name}.{metric}") for metric in _WITH_KEYS}
         self._collecting = threading.local()  # each reader collects in its own thread
 
     def observe(self, metric: str, _: CallbackOptions) -> list[Observation]:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from datetime import timedelta
 
 from .._api.rate_limiter import RateLimiter
+from .._api.request_stats import RequestStats
 from ._extras import needs_extra
 from ._metrics import Source, Wanted, as_labels, check_name, samplers_of
 
@@ -22,7 +23,8 @@ class SketchCollector(Collector):
     """Gives `{name}_top`, `{name}_events` and `{name}_error_bound` to a registry.
 
     With `distinct=True` there is `{name}_distinct` too. A `RateLimiter` gives its two sketches,
-    as `{name}_admitted` and `{name}_refused`.
+    as `{name}_admitted` and `{name}_refused`. A `RequestStats` gives `{name}_requests`,
+    `{name}_errors`, `{name}_slow` and `{name}_seconds`, all for the same keys, and `{name}_span`.
 
     They are gauges, because windows, drains and resets lower them. `top` limits the keys listed,
     and `labels` names the items of tuple keys. `last` keeps to the latest seconds of a window.
@@ -32,7 +34,7 @@ class SketchCollector(Collector):
 
     def __init__(
         self,
-        sketch: Source | RateLimiter,
+        sketch: Source | RateLimiter | RequestStats,
         name: str,
         *,
         top: int | None = None,
@@ -54,7 +56,7 @@ class SketchCollector(Collector):
         ]
 
     def collect(self) -> Iterable[Metric]:
-        """The gauges with their samples, each sketch's from one moment. A scrape calls this."""
+        """The gauges with their samples. A scrape calls this."""
         for name, sampler in self._samplers.items():
             for metric, samples in sampler.read().items():
                 gauge = self._gauge(name, metric)

@@ -1,4 +1,4 @@
-"""Counting and limiting the requests to a WSGI application."""
+"""Counting, timing and limiting the requests to a WSGI application."""
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
@@ -9,8 +9,9 @@ from .._model.decision import Decision, quota_headers
 from . import _http
 from ._addresses import AddressReader
 from ._http import Headers, with_tighter
+from ._responses import WsgiResponse
 
-__all__ = ["CountingMiddleware", "RateLimitMiddleware", "client_address"]
+__all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 
 _ASKS_FOR_A_METHOD = "HTTP_ACCESS_CONTROL_REQUEST_METHOD"
 
@@ -66,6 +67,25 @@ class CountingMiddleware(_http.Counting[WSGIApplication, WSGIEnvironment]):
         elif not self._sketch.try_add(key, self._limit):
             return _refuse(environ, start_response, self._refusal_headers(key))
         return self._app(environ, start_response)
+
+
+class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
+    """Records each request in a `RequestStats`, as its response ends. `key` gets the WSGI environ.
+
+    A status of 500 or more, or an exception, is an error. A client that leaves is not.
+    """
+
+    _make_reader, _awaits = staticmethod(_reader), False
+
+    def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+        return WsgiResponse(environ, start_response, self._record).run(self._app)
+
+    def _record(self, environ: WSGIEnvironment, seconds: float, failed: bool) -> None:
+        try:
+            if (key := self._key(environ)) is not None:
+                self._stats.record(key, seconds, error=failed)
+        except Exception:
+            self._record_without_key(seconds, failed)
 
 
 class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):

@@ -13,6 +13,8 @@ from ..._storage.shared import SharedFile, join
 from ..clocks import ClockReader
 from . import _core
 
+_NO_ROOM = 1  # byte, since a mapping cannot be empty
+
 
 class NativeEngine(_core.Core):
     """The steps that are not defined here are C methods of `Core`."""
@@ -103,8 +105,12 @@ class NativeEngine(_core.Core):
         return self._export(room, rotate=rotate, dense=False)
 
     def newest_slices(self, how_many: int, /) -> Snapshot:
-        room = zeroed(self.slice_size() * how_many, to_fill=True)
+        room = zeroed(self.slice_size() * how_many or _NO_ROOM, to_fill=True)
         return self._export(room, rotate=True, dense=True)
+
+    def stored_tick(self) -> int:
+        """The newest slice's, with no look at the clock."""
+        return self._export(zeroed(_NO_ROOM), rotate=False, dense=True).tick
 
     def _export(self, room: memoryview, *, rotate: bool, dense: bool) -> Snapshot:
         tick, slices = self.export_slices(room, rotate, dense)

@@ -5,7 +5,7 @@ import os
 import urllib.parse
 from typing import Any
 
-from ..._api.rate_limiter import DEFAULT_MEMORY, as_memory
+from ..._api.handles import DEFAULT_MEMORY, as_memory
 from ..._model.checks import as_integer
 from ..._model.errors import SketchError
 from .._extras import needs_extra

@@ -78,6 +78,9 @@ class RedisSketch(LocalCounts):
         self._background.start()
         self._sync_first()
 
+    def _cms_identity(self) -> object:
+        return self._key
+
     def _new_courier(self) -> None:
         options, clock = self._cms_engine.options, self._cms_engine.clock
         where = Connection(self._connect, self._library), self._key, options, clock

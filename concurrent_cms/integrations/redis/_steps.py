@@ -10,7 +10,7 @@ from ..._api.count_min_sketch import CountMinSketch
 from ..._model import decision
 from ..._model.checks import MAX_TOTAL, as_count
 from ..._model.options import Clock, Options
-from ..._model.snapshot import Snapshot, Summary
+from ..._model.snapshot import Slice, Snapshot, Summary
 from ..._runtime.background import notice_fork
 from ._ledger import Ledger
 
@@ -19,6 +19,8 @@ BySlice = tuple[int, list[int]]
 
 
 class FleetSteps:
+    name = "redis"
+
     def __init__(self, ledger: Ledger, try_add_fresh: Callable[[object, int, int], bool]) -> None:
         steps = internal.steps_of(ledger.fresh)
         self.options, self.clock = steps.options, steps.clock
@@ -51,7 +53,11 @@ class FleetSteps:
         return Summary(min(sum(totals), MAX_TOTAL), [], bytes(map(max, *registers)))
 
     def newest_slices(self, how_many: int, /) -> Snapshot:
-        return questions.frozen(self).newest_slices(how_many)
+        if how_many:
+            return questions.frozen(self).newest_slices(how_many)
+        layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(0))
+        tick, totals = self._sum(((one.tick, one.totals()) for one in layers), MAX_TOTAL)
+        return Snapshot(self.options, tick, tuple(map(Slice, totals)))
 
     def blank(self, options: Options, clock: Clock | None, /) -> internal.Steps:
         return internal.steps_of(self._fresh).blank(options, clock)
@@ -64,12 +70,12 @@ class FleetSteps:
             layers.append(internal.steps_of(undrained).newest_slices(length).only_candidates())
         questions.merge_together(blank, layers)
 
-    def _sum(self, readings: Iterable[BySlice]) -> BySlice:
+    def _sum(self, readings: Iterable[BySlice], most: int = 0) -> BySlice:
         readings = list(readings)
         newest = max(tick for tick, _ in readings)  # a slice may have ended between them
         aligned = (estimates[newest - tick :] for tick, estimates in readings)
         columns = itertools.zip_longest(*aligned, fillvalue=0)
-        return newest, [min(sum(column), self._max_count) for column in columns]
+        return newest, [min(sum(column), most or self._max_count) for column in columns]
 
     def history(self, key: object, /) -> BySlice:
         return self._sum(self.read_each(lambda one: internal.steps_of(one).history(key)))

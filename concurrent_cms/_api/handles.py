@@ -1,0 +1,49 @@
+"""What a `RateLimiter` and a `RequestStats` have in common, as handles to a folder of sketches."""
+
+import copy
+import logging
+import os
+import sys
+import weakref
+from collections.abc import Callable, Container
+from typing import Any, Generic, TypeVar
+
+from .._model.checks import as_integer
+from .opening import attributes_of, set_attributes
+
+logger = logging.getLogger("concurrent_cms")
+
+DEFAULT_MEMORY, _LEAST_MEMORY = 16 * 2**20, 64 * 1024
+
+Handle = TypeVar("Handle")
+
+
+def as_memory(value: object) -> int:
+    return as_integer(value, "memory", _LEAST_MEMORY, sys.maxsize)
+
+
+def subfolder(folder: str | None, name: str) -> str | None:
+    """The `shared=` of one of the sketches."""
+    return folder and os.path.join(folder, name, "")
+
+
+class FolderClaims(Generic[Handle]):
+    """Warns when one process uses a folder with two different settings."""
+
+    def __init__(self, settings_of: Callable[[Handle], object], advice: str) -> None:
+        self._settings_of, self._advice = settings_of, advice
+        self._by_folder = weakref.WeakValueDictionary[str, Handle]()
+
+    def claim(self, folder: str, handle: Handle) -> None:
+        folder = os.path.realpath(folder)
+        other = self._by_folder.get(folder, handle)
+        if self._settings_of(other) != self._settings_of(handle):
+            logger.warning("%r and %r share the folder %r, %s", other, handle, folder, self._advice)
+        self._by_folder[folder] = handle
+
+
+def deep_copy(handle: Handle, memo: dict[int, Any], own_attributes: Container[str]) -> Handle:
+    """A handle too. Deep copies of its sketches would be private."""
+    duplicate = memo[id(handle)] = copy.copy(handle)
+    set_attributes(duplicate, copy.deepcopy(attributes_of(handle, own_attributes), memo))
+    return duplicate
