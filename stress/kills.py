@@ -22,7 +22,7 @@ from typing import Any
 
 from concurrent_cms import CountMinSketch
 
-from . import limiter_kills
+from . import limiter_kills, stats_kills
 
 SCENARIOS = "add", "batch", "top keys", "rotation", "merge", "reset", "fork", "open"
 OPTIONS: dict[int, dict[str, Any]] = {1: {}, 2: {"counter_bits": "auto", "distinct": True}}
@@ -186,11 +186,11 @@ def main() -> int:
             failed |= bool(faults)
             found = dict(faults) or "none"
             print(f"version {version}, {scenario:<9} {dict(tally)}; faults: {found}", flush=True)
-        faults = Counter(limiter_kills.run_kills(options.kills // 2, Path(folder, "limiter")))
-        failed |= bool(faults)
-        print(
-            f"a limiter: {options.kills // 2} kills; faults: {dict(faults) or 'none'}", flush=True
-        )
+        for name, module in ("a limiter", limiter_kills), ("a RequestStats", stats_kills):
+            faults = Counter(module.run_kills(options.kills // 2, Path(folder, "handle")))
+            failed |= bool(faults)
+            found = dict(faults) or "none"
+            print(f"{name}: {options.kills // 2} kills; faults: {found}", flush=True)
         from . import courier_kills  # here, since the rest also runs where there is no Redis
 
         for version in OPTIONS if options.courier_kills else ():

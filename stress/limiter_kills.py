@@ -5,16 +5,13 @@ more only after a hit. So whenever it dies, the limiter may say that it has spen
 """
 
 import mmap
-import os
 import random
 import shutil
-import signal
-import time
 from pathlib import Path
 
 from concurrent_cms import RateLimiter
 
-from .support import fork, wait_until
+from .support import fork, kill_at_random, wait_until
 
 _WORKERS, _LIMIT = 2, 10**12
 
@@ -47,11 +44,7 @@ def run_kills(kills: int, folder: Path) -> list[str]:
         with RateLimiter(_LIMIT, **options) as limiter:
             workers = [fork(_work, limiter, key, spent, now) for key in range(_WORKERS)]
             wait_until(lambda: all(limiter.admitted.count_many(range(_WORKERS))))
-            for pid in workers:
-                time.sleep(chance.uniform(0, 0.002))
-                os.kill(pid, signal.SIGKILL)
-                if not os.WIFSIGNALED(os.waitpid(pid, 0)[1]):
-                    faults.append("a worker crashed")
+            faults += ["a worker crashed"] * kill_at_random(workers, chance)
         with RateLimiter(_LIMIT, **options) as limiter:
             for key in range(_WORKERS):
                 if _LIMIT - limiter.peek(key, 0).remaining < spent[key]:

@@ -94,6 +94,16 @@ def succeeds(pid):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
 
 
+def kill_at_random(workers, chance):
+    """Returns how many had ended by themselves."""
+    ended = 0
+    for pid in workers:
+        time.sleep(chance.uniform(0, 0.002))
+        os.kill(pid, signal.SIGKILL)
+        ended += not os.WIFSIGNALED(os.waitpid(pid, 0)[1])
+    return ended
+
+
 def wait_until(condition, seconds=30):
     deadline = time.monotonic() + seconds
     while not condition():

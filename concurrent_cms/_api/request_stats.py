@@ -179,7 +179,8 @@ class RequestStats:
 
     def row(self, key: object, *, last: float | timedelta | None = None) -> Row:
         """The row of any key, listed or not. No measure in it is too low."""
-        return self._reading(last).row(key if self._stand_in is None else self._stand_in(key))
+        stored = key if self._stand_in is None else self._stand_in(key)
+        return replace(self._reading(last).row(stored), key=key)
 
     def total(self, *, last: float | timedelta | None = None) -> Row:
         """The row of all keys together, which is exact."""

@@ -9,7 +9,7 @@ import ipaddress
 import time
 import uuid
 
-from concurrent_cms import CountMinSketch, RateLimiter
+from concurrent_cms import CountMinSketch, RateLimiter, RequestStats
 from concurrent_cms._runtime.background import notice_fork
 from concurrent_cms.integrations import asgi, wsgi
 from stress.support import repeating, wait_until
@@ -38,7 +38,7 @@ def wsgi_request(middleware, *arguments, **options):
 
     def request():
         environ = {"HTTP_X_FORWARDED_FOR": "[2001:db8::1]:80", "HTTP_FORWARDED": "for=192.0.2.1"}
-        wrapped(environ, lambda *response: None)
+        list(wrapped(environ, lambda *response: None))
 
     wrapped = middleware(app, *arguments, **options)
     return request
@@ -64,9 +64,15 @@ def forwarded_client(environ):
     return wsgi.client_address(environ, 1, header="Forwarded")
 
 
+def timed_block():
+    with stats.time("a"):
+        pass
+
+
 sketch = CountMinSketch(counter_bits="auto", window=60, top=10)
 clocked, subclassed = CountMinSketch(window=60, clock=time.monotonic), Subclass()
 roomy, tight = RateLimiter(10**9), RateLimiter(1)
+stats = RequestStats()
 wrapping = RateLimiter.from_sketch(sketch, 10**9)
 
 CALLS = {
@@ -81,10 +87,13 @@ CALLS = {
     "an own clock": lambda: clocked.add("a"),
     "a subclass": lambda: subclassed["a"],
     "hits": lambda: (roomy.hit("a"), tight.with_limit(2).hit("a"), wrapping.hit("a")),
+    "records": lambda: (stats.record("a", 2.0, error=True), stats.record("a"), timed_block()),
     "the check for a fork": notice_fork,  # in each call on a RedisSketch
     "WSGI counting": wsgi_request(wsgi.CountingMiddleware, sketch, limit=1, trusted_proxies=1),
     "WSGI limiting": wsgi_request(wsgi.RateLimitMiddleware, roomy, key=forwarded_client),
     "WSGI refunds": wsgi_request(wsgi.RateLimitMiddleware, [roomy, tight], refund_if=bool),
+    "WSGI recording": wsgi_request(wsgi.StatsMiddleware, stats),
+    "ASGI recording": asgi_request(asgi.StatsMiddleware, stats),
     "ASGI limiting": asgi_request(asgi.RateLimitMiddleware, lambda scope: roomy, refund_if=bool),
 }
 

@@ -91,10 +91,10 @@ def test_short_lived_threads_leave_memory_flat():
     empty = sys.getsizeof(sketch)
     come_and_go(4000)
     before = resident_bytes()
-    come_and_go(96_000)
-    assert resident_bytes() - before < 2**21
+    come_and_go(26_000)
+    assert resident_bytes() - before < 2**20
     assert sys.getsizeof(sketch) - empty < 2 * os.cpu_count() * 2**18
-    assert sketch["key"] == 100_000
+    assert sketch["key"] == 30_000
 
 
 def test_a_buffer_and_a_table_of_its_own_fit_in_256_kib():

@@ -16,11 +16,11 @@ def serving_module(arguments, port, path):
     return serving(command, port, SKETCH=str(path), LIMIT=str(LIMIT))
 
 
-def answered(port):
+def answered(port, path="/"):
     """A worker that is being recycled drops connections that it has accepted and not yet read."""
     while True:
         try:
-            return get(port)
+            return get(port, path)
         except ConnectionError:
             pass
 

@@ -13,6 +13,7 @@ from stress.loopback import redis_server
 
 from ..support import ROOT, run, run_python
 
+WITH_FIELDS = concurrent_cms.Decision, concurrent_cms.Row  # each describes its own
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -57,7 +58,7 @@ def test_every_public_name_has_a_docstring():
     modules = [concurrent_cms, asgi, otel, prometheus, redis, wsgi]
     public = [getattr(module, name) for module in modules for name in module.__all__]
     for cls in filter(inspect.isclass, public[:]):
-        if not issubclass(cls, (Exception, concurrent_cms.Decision)):  # it describes its fields
+        if not issubclass(cls, (Exception, *WITH_FIELDS)):
             public += [inspect.getattr_static(cls, name) for name in dir(cls) if name[0] != "_"]
     assert [one for one in public if len(inspect.getdoc(one) or "") < 20] == []
 
@@ -80,8 +81,8 @@ def test_the_reference_has_every_public_name():
     assert {name for name in names if not re.search(rf"[`.]{name}\b", reference)} == set()
 
 
-@pytest.mark.parametrize("cls", [concurrent_cms.CountMinSketch, concurrent_cms.RateLimiter])
-def test_the_docstring_example_runs(cls):
-    (example,) = doctest.DocTestFinder(recurse=False).find(cls)
+@pytest.mark.parametrize("name", ["CountMinSketch", "RateLimiter", "RequestStats"])
+def test_the_docstring_example_runs(name):
+    (example,) = doctest.DocTestFinder(recurse=False).find(getattr(concurrent_cms, name))
     failed, attempted = doctest.DocTestRunner().run(example)
     assert attempted > failed == 0

@@ -10,7 +10,7 @@ import time
 import pytest
 from redis import Redis
 
-from concurrent_cms import CountMinSketch, RateLimiter
+from concurrent_cms import CountMinSketch, RateLimiter, RequestStats
 from concurrent_cms.integrations.redis import RedisSketch
 from stress import builds
 from stress.loopback import free_port, redis_server
@@ -279,6 +279,15 @@ def test_a_released_worker_runs_beside_refunds_and_is_no_more_generous(release, 
     assert limiter.hit("key").remaining == 8
     in_release(f"limiter.admitted.{lowering}()")
     assert limiter.hit("key").remaining == int(in_release("limiter.peek('key', 0).remaining"))
+
+
+def test_a_release_counts_into_the_sketches_of_a_request_stats(release, path):
+    needs_version_2(release)
+    stats = RequestStats(3600, memory=2**16, shared=path)
+    stats.record("key")
+    source = f"import concurrent_cms as c; c.CountMinSketch.attach('{path}/errors').add('key')"
+    run_python(source, cwd=release)
+    assert [row.error_ratio for row in stats.top(by="errors")] == [1]
 
 
 @pytest.mark.parametrize("arguments", ["", "--field 2", "--f 3 -n 40", "--match /p/(.)(.?)"])

@@ -13,7 +13,7 @@ import pytest
 from redis import Redis
 
 import concurrent_cms.integrations.limits  # noqa: F401
-from concurrent_cms import CountMinSketch, RateLimiter, Reporter
+from concurrent_cms import CountMinSketch, RateLimiter, Reporter, RequestStats
 from concurrent_cms.integrations.redis import RedisSketch
 from stress.loopback import get, redis_server, serving
 from stress.support import fork, succeeds
@@ -58,6 +58,7 @@ def owners(folder):
 
 def test_all_that_root_makes_goes_to_the_folders_owner(home, make, tmp_path, port):
     RateLimiter(1, memory=2**16, shared=home / "deep/limiter").hit("key")
+    RequestStats(memory=2**16, shared=home / "stats").record("key")
     limits.storage.storage_from_string(f"cms://{home}/limits?memory=65536").incr("key", 60)
     with Reporter(make(shared=home / "file"), id, 60), redis_server(port, tmp_path):
         RedisSketch(Redis("127.0.0.1", port), "hits", shared=home / "fleet").close()
