@@ -32,7 +32,7 @@ def find_program(name: str) -> str:
     return found
 
 
-def _one_second(chance: random.Random, in_incident: bool) -> Iterator[Request]:
+def one_second(chance: random.Random, in_incident: bool) -> Iterator[Request]:
     """In calm, 1% of any tenant's requests fail and 0.5% are slow."""
 
     def request(tenant: str, failing: float = 0.01, slow: float = 0.005) -> Request:
@@ -99,7 +99,7 @@ def main() -> int:
                     f"/{seconds:f}/{status}",
                     Tenant=tenant,
                 )
-                for tenant, seconds, status in _one_second(chance, second >= 0)
+                for tenant, seconds, status in one_second(chance, second >= 0)
             ]
         keys = _ask(port, "label/key/values")
         statuses = [response.result() for response in responses]

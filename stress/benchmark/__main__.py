@@ -18,12 +18,15 @@ _WITH_THE_GIL = """
     command.tally command.tally_tables command.tally_memory columns.columns accuracy.accuracy
     top_keys.top_keys long_windows.new_keys long_windows.listing
     questions.risers questions.noise questions.questions
+    request_stats.recording request_stats.scrapes request_stats.stats_in_a_flood
 """
 _WITHOUT = """
     calls.increments cores.two_cores cores.readers cores.contention cores.many_threads
     cores.more_cores
 """
-_ON_TRACES = "recommended", "accuracy", "top_keys", "risers", "noise", "questions"
+_ON_TRACES = """
+    recommended accuracy top_keys risers noise questions recording scrapes stats_in_a_flood
+""".split()  # noqa: SIM905
 
 
 def _modules_by_section(listed: str) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The middleware on a minimal Flask request, beside Flask-Limiter."""
 
 import statistics
+import tempfile
 from typing import Any
 from wsgiref.util import setup_testing_defaults
 
@@ -9,10 +10,15 @@ import flask_limiter
 
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import RateLimiter
-from concurrent_cms.integrations.wsgi import CountingMiddleware, RateLimitMiddleware
+from concurrent_cms.integrations.wsgi import (
+    CountingMiddleware,
+    RateLimitMiddleware,
+    StatsMiddleware,
+)
 
 from ..streams import zipf
 from .contenders import RECOMMENDED, in_use
+from .request_stats import stats_in_use
 from .timing import Job, race, ratio, table
 
 _NEVER_REACHED = 10**9
@@ -34,6 +40,8 @@ def _app(storage: str | None = None) -> Any:
 
 def middleware() -> None:
     app = _app()
+    folder = tempfile.TemporaryDirectory()
+    stats = stats_in_use(folder.name, zipf(100_000))
     environs: list[dict[str, Any]] = [{"REMOTE_ADDR": address} for address in zipf(20)]
     for environ in environs:
         setup_testing_defaults(environ)
@@ -52,6 +60,7 @@ def middleware() -> None:
         {
             "Flask alone": requests(app),
             "`CountingMiddleware`": requests(CountingMiddleware(app, in_use(**RECOMMENDED))),
+            "`StatsMiddleware`, shared": requests(StatsMiddleware(app, stats)),
             "`RateLimitMiddleware`, with headers": requests(
                 RateLimitMiddleware(app, RateLimiter(_NEVER_REACHED))
             ),
@@ -63,6 +72,7 @@ def middleware() -> None:
         },
         rounds=1001,
     )
+    folder.cleanup()
     rows = [
         (name, statistics.median(t) / 1000, f"{ratio(t, times['Flask alone']) - 1:.1%}")
         for name, t in times.items()

@@ -30,9 +30,10 @@ DJANGO = """
         django.setup()
         urlpatterns = []
 """
-BEFORE = dict.fromkeys(
-    ["Django", "Django REST framework, with plans", "Counting by tenant"], DJANGO
-)
+BEFORE = dict.fromkeys(["Django", "Django REST framework, with plans", "Django, by user"], DJANGO)
+BEFORE["Django, by user"] += """
+        settings.MIDDLEWARE.append("__main__.note_user")
+"""
 BROWSER = """
         import asyncio, httpx
         browser = httpx.AsyncClient(transport=httpx.ASGITransport(api), base_url="http://localhost")
@@ -108,10 +109,42 @@ AFTER = {
         if __name__ == "__main__":
             assert pytest.main([__file__]) == pytest.main([__file__]) == 0
     """,
-    "Counting by tenant": """
+    "Flask, by tenant": """
+        app.add_url_rule("/crash", "crash", lambda: 1 / 0)
+        get = lambda path, **headers: app.test_client().get(path, headers=headers, buffered=True)
+        for path in ["/crash"] * 12 + ["/missing"] * 5 + ["/metrics"]:
+            get(path, **{"X-Tenant": "small"})
+        assert 'tenants_errors{key="small",type="str"} 12.0' in get("/metrics").text
+        assert 'tenants_requests{key="small",type="str"} 17.0' in get("/metrics").text
+        assert tenants.total().requests == 17
+    """,
+    "FastAPI, by route": f"""{BROWSER}
+        import pytest
+        get("/orders/7"), get("/orders/8"), get("/.env")
+        pytest.raises(ZeroDivisionError, get, "/orders/0")
+        assert [(row.key, row.requests, row.errors) for row in routes.top()] == [
+            (("GET", "/orders/{{number}}"), 3, 1), (("GET", "/.env"), 1, 0)
+        ]
+    """,
+    "Django, by user": """
+        from types import SimpleNamespace
+        from django.urls import path
         from werkzeug.test import Client
-        Client(application).get("/", headers={"X-Tenant": "acme"})
-        assert CountMinSketch.attach("tenants").top() == [("acme", 1)]
+
+        def log_in_and_crash(request):
+            request.user = SimpleNamespace(pk=7)
+            raise RuntimeError
+
+        urlpatterns.append(path("crash", log_in_and_crash))
+        found = [Client(application).get(path, buffered=True) for path in ("/", "/", "/crash")]
+        assert [one.status_code for one in found] == [404, 404, 500]
+        assert [(row.key, row.errors) for row in users.top()] == [("anonymous", 0), (7, 1)]
+    """,
+    "A background worker": """
+        work_through([("acme", list), ("acme", list), ("acme", abs)])
+        assert [(row.key, row.requests, row.errors) for row in jobs.top()] == [
+            (("acme", "list"), 2, 0), (("acme", "abs"), 1, 1)
+        ]
     """,
     "A data set too large for one process": """
         if __name__ == "__main__":
