@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from datetime import timedelta
 from typing import NamedTuple, Protocol, TypeVar
 
@@ -15,7 +15,7 @@ from .._api.sketch import Sketch
 from .._model.checks import shown, wrong_type
 from .._model.errors import SketchError
 from .._model.options import Options
-from .._model.row import MEASURES
+from .._model.row import MEASURES, Row
 from .._model.text import as_text
 
 _OF_A_SKETCH = {
@@ -36,6 +36,7 @@ _OF_REQUEST_STATS = {
     "noise": "How far too high a key's requests are now, at most, for 99 keys in 100.",
 }
 _STATS_TOP = 20  # of each measure
+_OTHER = ("key", "other"), ("type", "other")
 
 T = TypeVar("T")
 _Labels = tuple[tuple[str, str], ...]
@@ -180,10 +181,12 @@ class _StatsSampler(Sampler):
         reading = request_stats.read(self._stats, question.last)
         rows = self._by_labels((row.key, row) for row in reading.leaders_of_all(question.most_keys))
         total = reading.total()  # after the rows, so that it has all that they have
+        other = _rest_of(total, rows.values())
         for measure in MEASURES:
-            listed = [Sample(getattr(row, measure), dict(labels)) for labels, row in rows.items()]
-            rest = round(getattr(total, measure) - sum(one.value for one in listed), 6)
-            samples[measure] = [*listed, Sample(max(0, rest), {"key": "other", "type": "other"})]
+            samples[measure] = [
+                Sample(getattr(row, measure), dict(labels))
+                for labels, row in (*rows.items(), (_OTHER, other))
+            ]
         samples["span"] = [Sample(reading.span, {})]
         if question.rising:
             risers = reading.rising("requests", question.rising, question.most_keys)
@@ -191,3 +194,12 @@ class _StatsSampler(Sampler):
         if question.above_noise:
             samples["noise"] = [Sample(reading.noise("requests"), {})]
         return samples
+
+
+def _rest_of(total: Row, rows: Collection[Row]) -> Row:
+    """Rows can be too high, and can have only part of a request that was under way."""
+    requests, errors, slow, seconds = (
+        max(0, getattr(total, name) - sum(getattr(row, name) for row in rows)) for name in MEASURES
+    )
+    errors, slow = min(errors, requests), min(slow, requests)
+    return Row(None, requests, errors, slow, round(seconds, 6), total.span)

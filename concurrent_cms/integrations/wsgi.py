@@ -78,7 +78,7 @@ class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
     _make_reader, _awaits = staticmethod(_reader), False
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        return WsgiResponse(environ, start_response, self._record).run(self._app)
+        return WsgiResponse(start_response, self._record).run(self._app, environ)
 
     def _record(self, environ: WSGIEnvironment, seconds: float, failed: bool) -> None:
         try:

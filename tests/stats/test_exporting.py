@@ -3,6 +3,7 @@ from collections import defaultdict
 import pytest
 
 from concurrent_cms import RequestStats, SketchError
+from concurrent_cms._api.stats_reading import Reading
 from concurrent_cms._model.row import MEASURES
 from stress.incident import find_program
 
@@ -67,6 +68,17 @@ def test_last_rising_noise_and_labels(stats, clock, export):
         {("new", "str"): [80, 0, 0, 40], ("/", "acme"): [60, 0, 0, 0.6], OTHER: [0, 0, 0, 0]},
         {("span",): 40, ("rising", "new"): 2, ("noise",): 0},
     )
+
+
+def test_requests_that_are_under_way_give_other_no_errors_of_its_own(stats, monkeypatch):
+    def meanwhile(reading):
+        stats._cms_sketches["errors"].add("key")  # the rest of a request that its row has
+        return total(reading)
+
+    serve(stats, "key", 9)
+    total = Reading.total
+    monkeypatch.setattr(Reading, "total", meanwhile)
+    assert table(prometheus(stats)())[0][OTHER] == [0, 0, 0, 0]
 
 
 def test_keys_stay_text(stats, export):

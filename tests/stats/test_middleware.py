@@ -1,8 +1,10 @@
 import asyncio
 import contextlib
+import gc
 import io
 import sys
 import time
+import weakref
 from wsgiref.util import FileWrapper
 
 import pytest
@@ -156,14 +158,56 @@ def test_a_wsgi_status_that_is_replaced_or_never_given_is_an_error(stats):
     assert outcome(stats) == (2, 2)
 
 
+def file_body(stats, file):
+    def app(environ, start_response):
+        start_response("200 OK", [])
+        return FileWrapper(file)
+
+    return wsgi_body(stats, app, **{"wsgi.file_wrapper": FileWrapper})
+
+
 def test_a_server_still_sees_a_bodys_length_and_a_file(stats):
     assert len(wsgi_body(stats, Wsgi.app())) == 1
-    wrapper = FileWrapper(file := io.BytesIO(b"contents"))
-    app = lambda _, start: start("200 OK", []) and wrapper  # noqa: E731
-    assert wsgi_body(stats, app, **{"wsgi.file_wrapper": FileWrapper}) is wrapper
-    assert outcome(stats) == (0, 0)
-    wrapper.close()
-    assert (file.closed, outcome(stats)) == (True, (1, 0))
+    body = file_body(stats, file := io.BytesIO(b"contents"))
+    assert (type(body), body.close, outcome(stats)) == (FileWrapper, file.close, (1, 0))
+
+
+class Broken(io.RawIOBase):
+    def readinto(self, buffer):
+        raise ConnectionResetError
+
+
+def test_a_stream_that_breaks_as_it_is_sent_as_a_file_is_an_error(stats):
+    with pytest.raises(ConnectionResetError):
+        list(file_body(stats, Broken()))
+    assert outcome(stats) == (1, 1)
+
+
+@pytest.mark.parametrize("read", [lambda it: it.read(4), lambda it: it.readline(), list])
+def test_a_wsgi_client_that_leaves_during_its_upload_is_no_error(stats, read):
+    def app(environ, start_response):
+        with contextlib.suppress(OSError):
+            seen.append(read(environ["wsgi.input"]))
+        start_response("500 Sorry", [])
+        return []
+
+    seen = []
+    for upload, expected in (Broken(), (1, 0)), (io.BytesIO(b"data"), (2, 1)):
+        list(wsgi_body(stats, app, CONTENT_LENGTH="4", **{"wsgi.input": upload}))
+        assert outcome(stats) == expected
+    assert seen == [read(io.BytesIO(b"data"))]
+
+
+@pytest.mark.parametrize("environ", [{}, {"CONTENT_LENGTH": "4"}])
+def test_a_wsgi_request_leaves_nothing_for_the_garbage_collector(stats, environ):
+    held = weakref.ref(user := Body())
+    gc.disable()
+    try:
+        wsgi_body(stats, Wsgi.app(), held=user, **environ).close()
+        del user
+        assert held() is None
+    finally:
+        gc.enable()
 
 
 def asgi_request(stats, app, *, gone=False, key=None):
@@ -188,7 +232,6 @@ def sending(*messages, then=None):
         for message in messages:
             await send(message)
         if then:
-            await receive() if then is KeyError else None
             raise then
 
     return app
@@ -213,14 +256,25 @@ def test_an_asgi_response_that_is_left_unfinished_is_an_error(stats, messages, e
     [
         ([], ConnectionRefusedError, 1),
         ([START, CHUNK], ValueError, 1),
-        ([START, END], KeyError, 1),  # after a disconnect that only means that it is over
-        ([START, CHUNK], asyncio.CancelledError, 0),
+        ([], asyncio.CancelledError, 1),  # of some other task
+        ([START, END], KeyError, 0),  # as from a background task
+        ([START | {"status": 500}, END], KeyError, 1),
     ],
 )
-def test_an_asgi_exception_is_an_error_and_passes(stats, messages, raised, errors):
+def test_an_asgi_exception_is_an_error_if_it_spoils_the_response(stats, messages, raised, errors):
     with pytest.raises(raised):
         asgi_request(stats, sending(*messages, then=raised))
     assert outcome(stats) == (1, errors)
+
+
+def test_an_asgi_request_that_is_cancelled_is_no_error(stats):
+    async def app(scope, receive, send):
+        asyncio.current_task().cancel()
+        await asyncio.sleep(30)
+
+    with pytest.raises(asyncio.CancelledError):
+        asgi_request(stats, app)
+    assert outcome(stats) == (1, 0)
 
 
 @pytest.mark.parametrize("gone", [True, "raising"])
