@@ -47,6 +47,8 @@ MUTATIONS = {
             ("limiting/test_limiter.py", "processes"),
             ("limiting/test_limiter.py", "threads and locked"),
             ("limiting/test_forgiving.py", "racing or kill"),
+            ("concurrency/test_request_stats.py", "lose_nothing and locked"),
+            ("stats/test_folder.py", "start_together"),
         ],
     ),
     "the writer lock of a reset": Mutation(

@@ -108,7 +108,7 @@ class Rise(NamedTuple):
     recent_rate: float
     earlier_rate: float
 
-    def riser(self, unit: int = 1) -> Riser:
+    def riser(self, unit: float = 1) -> Riser:
         return self.key.key(), self.recent_rate / unit, self.earlier_rate / unit
 
 

@@ -8,7 +8,7 @@ from .checks import as_choice
 Measure = Literal["requests", "errors", "slow", "seconds"]
 MEASURES: tuple[Measure, ...] = get_args(Measure)
 
-MICROSECONDS = 10**6  # in a second. They are what the sketch of `seconds` counts
+MICROSECONDS = 1e6  # in a second. They are what the sketch of `seconds` counts
 
 
 def as_measure(value: object) -> Measure:

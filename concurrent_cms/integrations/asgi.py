@@ -9,9 +9,9 @@ from .._atomic import Once
 from .._model.decision import quota_headers
 from . import _http
 from ._addresses import HEADER_TAIL, MAX_PROXIES, AddressReader
+from ._asgi_response import AsgiResponse
 from ._http import Headers
 from ._lifespan import App, Channel, Scope, serve_lifespan, watch
-from ._responses import AsgiResponse
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterable, Iterator
+from time import perf_counter
 from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
@@ -9,7 +10,7 @@ from .._model.decision import Decision, quota_headers
 from . import _http
 from ._addresses import AddressReader
 from ._http import Headers, with_tighter
-from ._responses import WsgiResponse
+from ._wsgi_response import Upload, WsgiResponse
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 
@@ -76,13 +77,37 @@ class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
     """
 
     _make_reader, _awaits = staticmethod(_reader), False
+    _usual_body: type | None = None  # the latest type that needed nothing special
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        return WsgiResponse(start_response, self._record).run(self._app, environ)
-
-    def _record(self, environ: WSGIEnvironment, seconds: float, failed: bool) -> None:
+        response = WsgiResponse()
+        response.environ, response.start_response, response.end = environ, start_response, self._end
+        if environ.get("CONTENT_LENGTH") or "HTTP_TRANSFER_ENCODING" in environ:
+            response.upload = environ["wsgi.input"] = Upload(environ.get("wsgi.input"))
+        response.started_at = perf_counter()
         try:
-            if (key := self._key(environ)) is not None:
+            response.body = body = self._app(environ, response.start)
+        except BaseException:  # a worker's timeout is no `Exception`, under gunicorn or gevent
+            response.end_in_an_exception()
+            raise
+        if type(body) is not self._usual_body:
+            if (unusual := response.as_unusual_body()) is not None:
+                return unusual
+            self._usual_body = type(body)
+        return response
+
+    def _end(self, response: WsgiResponse) -> None:
+        environ, response.environ = response.environ, None
+        if environ is None:
+            return
+        seconds = perf_counter() - response.started_at
+        # Frameworks answer 500 to a client that has left during its upload.
+        failed = response.status >= "5" and not (response.upload and response.upload.broke)
+        try:
+            key = environ.get("REMOTE_ADDR") if self._goes_by_peer else None
+            if not key or ":" in key:
+                key = self._key(environ)
+            if key is not None:
                 self._stats.record(key, seconds, error=failed)
         except Exception:
             self._record_without_key(seconds, failed)
