@@ -8,8 +8,9 @@ from concurrent_cms import RequestStats, Row
 
 from .support import Clock
 
-FAILING_TENANT = "small tenant"
-_ITS_REQUESTS, _ITS_ERRORS, _OTHER_ERRORS = 50, 40, 200
+SMALL_TENANTS = [f"small-{number}" for number in range(200)]
+FAILING_TENANT = SMALL_TENANTS[0]
+_SMALL_REQUESTS, _FAILURES, _OTHER_ERRORS = 50, 40, 200
 
 
 class Flooded(NamedTuple):
@@ -28,16 +29,17 @@ def flooded(keys: list[str], flood: int, seed: int = 0, **options: Any) -> Flood
     stats = RequestStats(**{"clock": clock, **options})
     requests, seconds = Counter(keys), Counter[Any]()
     times = [round(chance.lognormvariate(-3.5, 0.8), 6) for _ in range(10_000)]
-    requests[FAILING_TENANT], failure_rate = _ITS_REQUESTS, _OTHER_ERRORS / (len(keys) + flood)
+    requests.update(SMALL_TENANTS * _SMALL_REQUESTS)
+    failure_rate = _OTHER_ERRORS / (len(keys) + flood)
     for number in range(slices):
         clock.now = 30 * number + 29
         events: list[Any] = [
             *keys[len(keys) * number // slices : len(keys) * (number + 1) // slices],
             *range(flood * number // slices, flood * (number + 1) // slices),
-            *[FAILING_TENANT] * (_ITS_REQUESTS // slices),
+            *SMALL_TENANTS * (_SMALL_REQUESTS // slices),
         ]
         chance.shuffle(events)
-        failures = iter(range(_ITS_ERRORS // slices, -_ITS_REQUESTS, -1))
+        failures = iter(range(_FAILURES // slices, -_SMALL_REQUESTS, -1))
         for key, took in zip(events, chance.choices(times, k=len(events)), strict=True):
             failed = next(failures) > 0 if key is FAILING_TENANT else chance.random() < failure_rate
             stats.record(key, took, error=failed)

@@ -6,9 +6,11 @@ import os
 import sys
 import weakref
 from collections.abc import Callable, Container
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from .._model.checks import as_integer
+from .._model.options import Options
 from .opening import attributes_of, set_attributes
 
 logger = logging.getLogger("concurrent_cms")
@@ -30,16 +32,21 @@ def subfolder(folder: str | None, name: str) -> str | None:
 class FolderClaims(Generic[Handle]):
     """Warns when one process uses a folder with two different settings."""
 
-    def __init__(self, settings_of: Callable[[Handle], object], advice: str) -> None:
+    def __init__(self, settings_of: Callable[[Handle], tuple[float, Options]], advice: str) -> None:
         self._settings_of, self._advice = settings_of, advice
         self._by_folder = weakref.WeakValueDictionary[str, Handle]()
 
     def claim(self, folder: str, handle: Handle) -> None:
         folder = os.path.realpath(folder)
         other = self._by_folder.get(folder, handle)
-        if self._settings_of(other) != self._settings_of(handle):
+        if self._chosen_for(other) != self._chosen_for(handle):
             logger.warning("%r and %r share the folder %r, %s", other, handle, folder, self._advice)
         self._by_folder[folder] = handle
+
+    def _chosen_for(self, handle: Handle) -> tuple[float, Options]:
+        """Not the seed, which is new in a folder that has been made again."""
+        threshold, options = self._settings_of(handle)
+        return threshold, replace(options, seed=0)
 
 
 def deep_copy(handle: Handle, memo: dict[int, Any], own_attributes: Container[str]) -> Handle:

@@ -114,14 +114,14 @@ def scrapes(streams: Streams) -> None:
 def _flood_row(keys: list[str], flood: int, mebibytes: int) -> list[object]:
     seen = floods.flooded(keys, flood, memory=mebibytes << 20)
     listed = [*seen.stats.top(by="requests"), *seen.stats.top(by="seconds")]
-    worst = map(max, *map(seen.excess, listed))
-    small, (leader,) = seen.stats.row(floods.FAILING_TENANT), seen.stats.top(1, by="errors")
+    small = [max(seen.excess(seen.stats.row(key))) for key in floods.SMALL_TENANTS]
     reading = request_stats.read(seen.stats)
     return [
         reading.noise("requests"),
-        " / ".join(f"{share:.2%}" for share in worst),
-        " / ".join(f"{share:.1%}" for share in seen.excess(small)),
-        "Yes" if leader.key == small.key else "No",
+        f"{max(0, *(max(seen.excess(row)) for row in listed)):.2%}",
+        f"{sum(share <= 0.01 for share in small) / len(small):.0%}",
+        f"{max(0, *small):.1%}",
+        "Yes" if seen.stats.top(1, by="errors")[0].key == floods.FAILING_TENANT else "No",
         sum(type(row.key) is int for row in reading.leaders_of_all(20)),
     ]
 
@@ -137,12 +137,13 @@ def _megabytes_by_keys() -> list[float]:
 
 
 def stats_in_a_flood(streams: Streams) -> None:
-    """Each pair is how far too high the requests are, and the time."""
+    """A row is off by the more of its requests and its time."""
     shortest = min(streams, key=lambda name: len(streams[name]))
     cases = [(name, 10**6, 16) for name in streams]
     cases += [(shortest, 10**5, 16), (shortest, 10**7, 16), (shortest, 10**7, 160)]
     rows = [(name, f"{n:,}", size, *_flood_row(streams[name], n, size)) for name, n, size in cases]
-    heads = ["Noise", "Worst top row", "The small tenant", "It leads `errors`", "One-off series"]
+    heads = ["Noise", "Worst top row", "Small rows within 1%", "Worst small row"]
+    heads += ["The failing one leads", "One-off series"]
     table(["Trace", "One-off keys", "MiB", *heads], rows)
     sizes = in_a_new_process(_megabytes_by_keys)
     table(["", "A million keys", "Ten million"], [("Memory, MB", *sizes)])

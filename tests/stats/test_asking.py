@@ -4,7 +4,6 @@ import random
 import pytest
 
 from concurrent_cms import CountMinSketch, IncompatibleSketchError, RequestStats, SketchError
-from concurrent_cms._api import request_stats
 from concurrent_cms._model.row import MEASURES
 from stress import floods
 from stress.streams import zipf
@@ -111,32 +110,31 @@ def test_a_million_one_off_keys_hide_nobody():
         assert len(rows) == 20
         assert max(max(flooded.excess(row)) for row in rows) < 0.01
     assert flooded.stats.top(1, by="errors")[0].key == floods.FAILING_TENANT
-    assert flooded.stats.total().requests == 1_100_050
+    assert flooded.stats.total().requests == 1_110_000
 
 
-def test_time_is_not_counted_in_slices_where_a_key_made_no_request(clock):
+def test_a_keys_requests_bound_its_other_measures(clock):
     def make(name):
-        width = 1 if name == "seconds" else 1000
+        width = 1000 if name == "requests" else 1
         return CountMinSketch.from_dimensions(width, 1, window=300, top=1, clock=clock)
 
     stats = RequestStats.from_sketches(make)
-    stats.record("other", 100)
+    serve(stats, "other", 5, seconds=100, errors=5)
     clock.now += 60
     stats.record("key", 1)
-    assert stats.row("key").seconds == 1
+    assert measures(stats.row("key")) == (1, 1, 1, 1)  # time only in slices with a request
+    assert measures(stats.row("unseen")) == (0, 0, 0, 0)
 
 
-@pytest.mark.parametrize("flood", [1000, 6000, 12_000, 25_000, 40_000, 60_000, 100_000])
-def test_no_size_of_flood_gets_above_noise(flood, monkeypatch):
-    """The sizes in between are the hard ones: the noise is 0 or 1, and some keys read 3 or 5."""
-    for seed in range(8):
-        monkeypatch.setattr("secrets.randbits", lambda _, seed=seed: seed)
-        stats = RequestStats(memory=2**20, clock=(clock := Clock(0)))
-        for clock.now in range(0, 300, 30):
-            start = clock.now * flood
-            for sketch in stats._cms_sketches.values():
-                sketch.add_many(range(start, start + flood // 10))
-        assert request_stats.read(stats).leaders_of_all(20) == []
+@pytest.mark.parametrize(("flood", "seed"), [(80_000, 2), (200_000, 6), (300_000, 9)])
+def test_one_off_keys_stay_out_where_the_noise_is_about_to_rise_by_one(flood, seed, monkeypatch):
+    monkeypatch.setattr("secrets.randbits", lambda _: seed)
+    stats = RequestStats(memory=2**22, clock=(clock := Clock(0)))
+    requests = stats._cms_sketches["requests"]
+    for clock.now in range(0, 300, 30):
+        requests.add_many(range(clock.now * flood, clock.now * flood + flood // 10))
+    assert requests.top(above_noise=True) != []  # which shows that this is such a case
+    assert stats.top(above_noise=True) == []
 
 
 @pytest.mark.unsanitized

@@ -8,7 +8,7 @@ import tarfile
 
 import pytest
 
-from concurrent_cms import CountMinSketch, RequestStats, Row, SketchError
+from concurrent_cms import CountMinSketch, RateLimiter, RequestStats, Row, SketchError
 from concurrent_cms._cli import main
 from stress import stats_kills
 from stress.support import fork, succeeds
@@ -58,6 +58,15 @@ def test_two_tables_in_one_folder_warn(join, caplog):
     assert not caplog.records
     held.append(join(slow=5))
     assert "slow above 1 s> and <RequestStats of 300 s, slow above 5 s> share" in caplog.text
+
+
+@pytest.mark.parametrize("kind", [RequestStats, RateLimiter])
+def test_a_folder_that_is_made_again_with_the_same_options_does_not_warn(kind, path, caplog):
+    with kind(60, memory=2**16, shared=path) as _still_held:
+        pass
+    shutil.rmtree(path)
+    kind(60, memory=2**16, shared=path)
+    assert not caplog.records
 
 
 def test_the_mode_is_that_of_every_file(join, path):
