@@ -202,4 +202,4 @@ def _rest_of(total: Row, rows: Collection[Row]) -> Row:
         max(0, getattr(total, name) - sum(getattr(row, name) for row in rows)) for name in MEASURES
     )
     errors, slow = min(errors, requests), min(slow, requests)
-    return Row(None, requests, errors, slow, round(seconds, 6), total.span)
+    return Row(None, requests, errors, slow, round(float(seconds), 6), total.span)
