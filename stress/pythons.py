@@ -49,7 +49,7 @@ def _compile_strictly(python: str, scratch: Path) -> None:
     print("compiles cleanly", flush=True)
 
 
-def _test(python: str, scratch: Path, tests: list[str]) -> None:
+def _test(python: str, scratch: Path, tests: list[str], after: Path | None) -> None:
     project, environment = scratch / "project", scratch / "venv"
     builds.copy_project(project)
     shutil.copytree(builds.ROOT / ".git", project / ".git")  # the tests build the release from it
@@ -59,6 +59,8 @@ def _test(python: str, scratch: Path, tests: list[str]) -> None:
     if not tests:
         extras = [builds.ROOT / ".ci/install-test-extras", environment / "bin/python"]
         subprocess.run(extras, check=True)
+    if after:
+        subprocess.run(["flock", after, "true"], check=True)
     subprocess.run([environment / "bin/pytest", "-q", "-rs", *tests], cwd=project, check=True)
 
 
@@ -67,6 +69,9 @@ def main() -> None:
     parser.add_argument("versions", nargs="*", default=VERSIONS)
     parser.add_argument("--tests", nargs="+", default=[], metavar="PATH", help="default: all")
     parser.add_argument("--compile-only", action="store_true")
+    parser.add_argument(
+        "--after", type=Path, metavar="LOCK", help="install now, but test once this flock is free"
+    )
     options = parser.parse_args()
     for version in options.versions:
         python = _find(version)
@@ -76,7 +81,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             _compile_strictly(python, Path(scratch))
             if not options.compile_only:
-                _test(python, Path(scratch), options.tests)
+                _test(python, Path(scratch), options.tests, options.after)
 
 
 if __name__ == "__main__":

@@ -21,8 +21,11 @@ _IN_BULK = "tests/telemetry/test_top_keys_in_bulk.py"
 _QUICK_TESTS = [
     *(f"tests/counting/test_{name}.py" for name in ("adding", "auto_counters", "batches", "keys")),
     _IN_BULK,
-    # The shared kind of this slow test goes through the same code.
-    f"--deselect={_IN_BULK}::test_a_long_window_through_rotations_and_upheavals[private]",
+    # The shared kind of this slow test goes through the same code for windows.
+    *(
+        f"--deselect={_IN_BULK}::test_a_long_window_through_rotations_and_upheavals[{kind}]"
+        for kind in ("private", "fnv1a")
+    ),
     "tests/limiting/test_limiter.py",
     "tests/sharing/test_the_file.py",
     "tests/storage/test_bytes.py",

@@ -28,6 +28,14 @@ PROGRAM = """
 """
 
 
+@pytest.fixture(autouse=True)
+def quick_compiler(tmp_path, monkeypatch):
+    """These test the packaging. The project's -O3 comes after CFLAGS, but not after this."""
+    (compiler := tmp_path / "cc").write_text('#!/bin/sh\nexec cc "$@" -O0 -g0\n')
+    compiler.chmod(0o700)
+    monkeypatch.setenv("CC", str(compiler))
+
+
 @pytest.fixture
 def project(tmp_path):
     copy_project(tmp_path / "project")
