@@ -32,7 +32,7 @@ def test_each_count_is_reported_once(Sketch):
 
 
 def test_stopping_flushes_and_ends_the_thread(Sketch):
-    sketch, reported, threads = Sketch(), [], threading.active_count()
+    sketch, reported, threads = Sketch(), [], set(threading.enumerate())
     reporter = Reporter(sketch, reported.append, NEVER)
     for _ in range(2):
         reporter.start().start()
@@ -40,7 +40,7 @@ def test_stopping_flushes_and_ends_the_thread(Sketch):
         reporter.stop()
         reporter.stop()
     assert [snapshot["a"] for snapshot in reported] == [1, 1]
-    assert threading.active_count() == threads
+    assert threads.issuperset(threading.enumerate())
 
 
 @pytest.mark.parametrize("window", [None, 60])
@@ -98,11 +98,11 @@ def test_a_callback_may_stop_its_reporter(Sketch):
 
 
 def test_a_callback_that_stops_its_reporter_and_then_fails_loses_nothing(Sketch):
-    sketch, threads = Sketch(), threading.active_count()
+    sketch, threads = Sketch(), set(threading.enumerate())
     sketch.add("a", 5)
     reporter = Reporter(sketch, lambda _: (reporter.stop(), 1 / 0), 0.001)
     reporter.start()
-    wait_until(lambda: threading.active_count() == threads)
+    wait_until(lambda: threads.issuperset(threading.enumerate()))  # an earlier test's may end too
     assert sketch["a"] == 5
 
 
