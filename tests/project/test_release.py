@@ -1,7 +1,9 @@
 """Each released commit runs beside this code, as it would in a rolling restart."""
 
+import functools
 import pathlib
 import pickle
+import shutil
 import subprocess
 import sys
 import textwrap
@@ -259,8 +261,8 @@ def test_a_steady_leader_is_found_beside_a_released_worker(release, one_folder, 
         assert sketch.total_count == 10_020
 
 
-@pytest.mark.parametrize("lowering", ["reset", "drain", "halve"])
-def test_a_released_worker_runs_beside_refunds_and_is_no_more_generous(release, path, lowering):
+def limiter_of(release, path, clock):
+    """Evaluates an expression about `limiter` in a worker of the release."""
     if "RateLimiter" not in (release / "concurrent_cms/__init__.py").read_text():
         pytest.skip("this release has no limiter")
 
@@ -269,16 +271,44 @@ def test_a_released_worker_runs_beside_refunds_and_is_no_more_generous(release, 
         source = f"import concurrent_cms as c; limiter = c.RateLimiter(10, {options})"
         return run_python(f"{source}; print({expression})", cwd=release).stdout.strip()
 
+    return in_release
+
+
+def can_refund(release):
+    return (release / "concurrent_cms/_storage/forgiven.py").exists()
+
+
+@pytest.mark.parametrize("lowering", ["reset", "drain", "halve"])
+def test_a_released_worker_runs_beside_refunds_and_is_no_more_generous(release, path, lowering):
     clock = Clock(0)
+    in_release = limiter_of(release, path, clock)
     assert in_release("limiter.hit('key', 6).remaining") == "4"
     limiter = RateLimiter(10, memory=2**16, shared=path, clock=clock)
     assert (limiter.hit("key").remaining, limiter.clear("key")) == (3, True)
     clock.now = 30  # so that it does the rotating
-    sees_refunds = (release / "concurrent_cms/_storage/forgiven.py").exists()
-    assert in_release("limiter.hit('key').remaining") == ("9" if sees_refunds else "2")
+    assert in_release("limiter.hit('key').remaining") == ("9" if can_refund(release) else "2")
     assert limiter.hit("key").remaining == 8
     in_release(f"limiter.admitted.{lowering}()")
     assert limiter.hit("key").remaining == int(in_release("limiter.peek('key', 0).remaining"))
+
+
+def test_a_released_workers_refunds_are_kept_but_are_no_credit_in_a_backup(release, tmp_path):
+    if not can_refund(release):
+        pytest.skip("this release has no refunds")
+    path, backup, clock = tmp_path / "live", tmp_path / "backup", Clock(0)
+    in_release = limiter_of(release, path, clock)
+    opened = functools.partial(RateLimiter, 10, memory=2**16, clock=clock)
+    with opened(shared=path) as limiter:
+        limiter.hit("key", 6), limiter.refund("key", 2)
+    clock.now = 15
+    assert in_release("limiter.refund('key'), limiter.hit('key').remaining") == "True 6"
+    assert opened(shared=path).peek("key", 0).remaining == 6
+    shutil.copytree(path, backup)
+    in_release("[(limiter.hit('key'), limiter.refund('key')) for _ in range(20)]")
+    assert opened(shared=path).peek("key", 0).remaining == 6
+    shutil.copy(*path.rglob("*.forgiven"), *backup.rglob("*.forgiven"))
+    restored = opened(shared=backup)
+    assert sum(restored.hit("key").allowed for _ in range(50)) == 3
 
 
 def test_a_release_counts_into_the_sketches_of_a_request_stats(release, path):

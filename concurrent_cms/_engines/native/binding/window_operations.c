@@ -52,11 +52,14 @@ PyObject *core_keep_for_limits(Core *self, PyObject *args) {
     Py_buffer forgiven, histories;
     if (!PyArg_ParseTuple(args, "w*w*", &forgiven, &histories))
         return NULL;
+    CriticalSection section = {CMS_WRITE, NULL};
     if (block->forgiven || !cms_forgiven_fits(block, (size_t)forgiven.len) ||
-        ((uintptr_t)forgiven.buf | (uintptr_t)histories.buf) % CMS_CACHE_LINE) {
+        ((uintptr_t)forgiven.buf | (uintptr_t)histories.buf) % CMS_CACHE_LINE)
+        PyErr_SetString(PyExc_ValueError, "the memory does not fit the engine");
+    if (PyErr_Occurred() || !enter_for_long(self, &section)) {
         PyBuffer_Release(&forgiven);
         PyBuffer_Release(&histories);
-        return PyErr_Format(PyExc_ValueError, "the memory does not fit the engine");
+        return NULL;
     }
     self->forgiven = forgiven;
     self->histories = histories;
@@ -64,6 +67,9 @@ PyObject *core_keep_for_limits(Core *self, PyObject *args) {
     block->forgiven_size = (size_t)forgiven.len;
     block->histories = histories.buf;
     block->histories_size = (size_t)histories.len;
+    if (self->sketch.shared)
+        cms_forgiven_verify(block, &self->sketch.hasher);
+    leave(self, &section);
     Py_RETURN_NONE;
 }
 

@@ -106,15 +106,20 @@ CMS_INLINE uint64_t cms_mix(uint64_t word) {
 
 void cms_locate_fnv(const cms_hasher *hasher, const uint8_t *bytes, size_t size, cms_location *out);
 
-CMS_INLINE void cms_locate(const cms_hasher *hasher, const uint8_t *bytes, size_t size,
-                           cms_location *restrict out) {
-    if (hasher->fnv) {
-        cms_locate_fnv(hasher, bytes, size, out);
-        return;
-    }
-    uint64_t digest = out->digest = cms_siphash(hasher->seed, bytes, size);
+/* Not for FNV-1a, whose digest does not decide the columns. */
+CMS_INLINE void cms_locate_digest(const cms_hasher *hasher, uint64_t digest,
+                                  cms_location *restrict out) {
+    out->digest = digest;
     for (uint32_t row = 0; row < hasher->depth; row++)
         out->columns[row] = cms_column(digest, hasher->row_constants[row], hasher->width);
+}
+
+CMS_INLINE void cms_locate(const cms_hasher *hasher, const uint8_t *bytes, size_t size,
+                           cms_location *restrict out) {
+    if (hasher->fnv)
+        cms_locate_fnv(hasher, bytes, size, out);
+    else
+        cms_locate_digest(hasher, cms_siphash(hasher->seed, bytes, size), out);
 }
 
 #endif

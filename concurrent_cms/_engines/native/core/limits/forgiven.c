@@ -13,6 +13,10 @@ typedef struct {
     uint8_t signature[16];
     cms_mark mark; /* when the entries were last brought up to date */
     uint32_t count;
+    struct { /* how far the block had counted at the latest refund */
+        cms_mark slice;
+        uint64_t total;
+    } checkpoint;
     _Alignas(CMS_CACHE_LINE) Entry entries[];
 } Table;
 
@@ -22,6 +26,8 @@ CMS_ASSERT_SIZE(Table, 64);
 CMS_ASSERT_FIELD(Table, mark.generation, 16, 4);
 CMS_ASSERT_FIELD(Table, mark.position, 20, 4);
 CMS_ASSERT_FIELD(Table, count, 24, 4);
+CMS_ASSERT_FIELD(Table, checkpoint.slice, 32, 8);
+CMS_ASSERT_FIELD(Table, checkpoint.total, 40, 8);
 
 static Table *table_of(const cms_block *block) { return (Table *)block->forgiven; }
 
@@ -114,6 +120,58 @@ static void drop_expired(const cms_block *block) {
     }
 }
 
+/* Any hit so far is in the newest slice that has counts, or in one that closed before it. */
+static void take_checkpoint(const cms_block *block) {
+    uint32_t age = 0;
+    while (age + 1 < block->ring_length && !cms_slice_aged(block, age)->total)
+        age++;
+    cms_mark now = cms_mark_now(block);
+    table_of(block)->checkpoint.slice = (cms_mark){
+        now.generation - age, (now.position + block->ring_length - age) % block->ring_length};
+    table_of(block)->checkpoint.total = cms_slice_aged(block, age)->total;
+}
+
+static bool has_reached_checkpoint(const cms_block *block) {
+    size_t age = cms_rotations_since(block, table_of(block)->checkpoint.slice);
+    return age == block->ring_length ||
+           cms_slice_aged(block, age)->total >= table_of(block)->checkpoint.total;
+}
+
+/* A worker of an earlier release takes no checkpoint, and a copy reads the entries after the head.
+ * So each entry must also be the key's only one for its slice, and within the key's count there. */
+static bool has_sound_entries(const cms_block *block, const cms_hasher *hasher) {
+    const Table *table = table_of(block);
+    size_t count = 0, length = length_of(block);
+    for (const Entry *at = table->entries; at < table->entries + length; at++) {
+        Entry entry = *at;
+        size_t age = entry.value ? age_of(block, entry.value) : block->ring_length;
+        count += entry.value != 0;
+        if (age >= block->ring_length)
+            continue;
+        cms_location location;
+        cms_locate_digest(hasher, entry.digest, &location);
+        const uint8_t *counters = cms_table_of(cms_slice_aged(block, age));
+        uint64_t estimate = block->rows.ops.estimate(&block->rows, counters, &location);
+        if (entry.value >> POSITION_BITS > estimate ||
+            find(block, entry.digest, entry.value % MOST_POSITIONS) != at)
+            return false;
+    }
+    return count == table->count;
+}
+
+void cms_forgiven_verify(const cms_block *block, const cms_hasher *hasher) {
+    CMS_ASSERT_HELD(block->lock, CMS_WRITE);
+    Table *table = table_of(block);
+    if (cms_rotations_since(block, table->mark) < block->ring_length &&
+        has_reached_checkpoint(block) && has_sound_entries(block, hasher))
+        return;
+    /* Void entries go too: they would come alive if the block caught up with their mark. */
+    cms_zero((uint8_t *)table->entries, length_of(block) * sizeof(Entry));
+    table->count = 0;
+    table->mark = cms_mark_now(block);
+    take_checkpoint(block);
+}
+
 bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
                  const uint64_t *tick) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
@@ -137,6 +195,7 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
     /* An eighth stays vacant, to keep the runs short. */
     if (vacancies && (uint64_t)table_of(block)->count + vacancies > length_of(block) / 8 * 7)
         return false;
+    take_checkpoint(block);
     for (size_t number = 0; number < ring; number++)
         if (amounts[number])
             put(block, location->digest, (oldest + number) % ring, amounts[number]);

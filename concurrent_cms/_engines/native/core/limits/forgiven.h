@@ -9,6 +9,9 @@
  * So the table watches the block. If it has only rotated, the entries of expired slices are
  * dropped. After whatever lowers a count, or the repair after a kill, all are; which is also why no
  * store here needs an order.
+ *
+ * A backup may pair a table with an older block, which lacks the hits that the table forgives. So
+ * whoever opens a shared table verifies it first.
  */
 #ifndef CMS_FORGIVEN_H
 #define CMS_FORGIVEN_H
@@ -17,6 +20,9 @@
 
 /* False if the block has no generation to watch, or the size is not that of a table. */
 bool cms_forgiven_fits(const cms_block *block, size_t size);
+
+/* Empties the table unless the block holds all that it forgives. */
+void cms_forgiven_verify(const cms_block *block, const cms_hasher *hasher);
 
 void cms_forgiven_prefetch(const cms_block *block, uint64_t digest);
 
