@@ -172,7 +172,7 @@ MUTATIONS = {
     "the voiding of refunds": Mutation(
         [
             ("slices/block.h", "- mark.generation == moved", "|| true"),
-            ("locked/counts.py", "            part.forgiven.clear()", "            pass"),
+            ("locked/counts.py", "            part.void_forgiven()", "            pass"),
         ],
         [("limiting/test_forgiving.py", f"lowers and {engine}") for engine in ("native", "locked")],
     ),

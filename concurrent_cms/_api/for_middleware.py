@@ -1,10 +1,9 @@
 """What the middleware may ask of a limiter beyond its public methods."""
 
 import functools
-import math
 from collections.abc import Callable, Iterable
 
-from . import internal
+from .._model.decision import Decision, mark_of
 from .rate_limiter import RateLimiter
 
 
@@ -17,11 +16,9 @@ def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
     return list(lowest.values())
 
 
-def refund_of_next_hit(limiter: RateLimiter, key: object) -> Callable[[], bool]:
+def refund_of(limiter: RateLimiter, key: object, hit: Decision) -> Callable[[], bool]:
     """`refund` would take a later hit in its place, and leave this one to expire early."""
-    steps = limiter._cms_counts.steps
-    tick = math.floor(steps.options.position_at(internal.now(steps)))
-    return functools.partial(limiter._forgive_key, key, 1, tick)
+    return functools.partial(limiter._forgive_key, key, 1, mark_of(hit))
 
 
 def check_can_refund(limiter: RateLimiter) -> None:

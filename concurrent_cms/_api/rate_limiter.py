@@ -226,10 +226,10 @@ class RateLimiter(_Base):
         """Give back a key's newest spending, never below zero. False as for `clear`."""
         return self._forgive_key(key, cost)
 
-    def _forgive_key(self, key: object, most: int, tick: int | None = None) -> bool:
+    def _forgive_key(self, key: object, most: int, mark: object = None) -> bool:
         counts = self._cms_counts
         counts.check_owned()
-        had_room = internal.steps_of(counts.admitted).forgive(key, most, tick)
+        had_room = internal.steps_of(counts.admitted).forgive(key, most, mark)
         return counts.watch.note_forgiving(had_room)
 
     def reset(self) -> None:

@@ -102,8 +102,11 @@ class Engine(ReadSteps, Protocol):
     def start_forgiving(self) -> None:
         """For a limiter's own sketch, before any other thread has it. A repeat does nothing."""
 
-    def forgive(self, key: object, most: int, tick: int | None, /) -> bool:
-        """Forgive up to `most`, in one slice or newest first. False, and none, without room."""
+    def forgive(self, key: object, most: int, mark: object, /) -> bool:
+        """Forgive up to `most`: in the slice of a `Decision`'s mark, or with None, newest first.
+
+        False, with none forgiven, if there is no room.
+        """
 
     def spending(self, key: object, /) -> tuple[int, list[int]]:
         """`history`, less what the key has been forgiven. `hit` goes by this."""

@@ -11,8 +11,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 
+class _Marked:
+    """An engine's name for the slice that a hit counted in. It is no field, so it is never pickled.
+
+    A tick would not do, since a step of the clock gives the slices new ones.
+    """
+
+    __slots__ = ("_mark",)
+
+
+def set_mark(decision: _Marked, mark: object) -> None:
+    object.__setattr__(decision, "_mark", mark)
+
+
+def mark_of(decision: _Marked) -> object:
+    """None if it has none, as when a subclass of the limiter made the decision."""
+    return getattr(decision, "_mark", None)
+
+
 @dataclass(frozen=True, slots=True)
-class Decision:
+class Decision(_Marked):
     """A `RateLimiter`'s answer, which is true if the hit is allowed.
 
     `allowed` says that too, and `limit` is the limiter's.

@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
-from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of_next_hit
+from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of
 from .._api.rate_limiter import RateLimiter
 from .._api.readable import Readable
 from .._api.request_stats import RequestStats
@@ -38,6 +38,7 @@ Request = TypeVar("Request")
 Headers = list[tuple[str, str]]
 _Pairs = list[tuple[Any, Any]]  # headers as text for WSGI, or as bytes for ASGI
 Limiters = RateLimiter | Sequence[RateLimiter] | None
+Refunds = list[Callable[[], bool]]
 MakeReader = Callable[..., AddressReader[Any]]
 
 
@@ -202,7 +203,7 @@ class Limiting(_Middleware[App, Request]):
             self._check_function(on_refusal, "on_refusal")
         if refund_if is not None:
             self._check_function(refund_if, "refund_if")
-            for one in () if self._choose else each_limiter(limiter):
+            for one in () if self._choose else _each_limiter(limiter):
                 check_can_refund(one)
         self._refund_if = refund_if
         self._limiter: Any = limiter
@@ -216,25 +217,31 @@ class Limiting(_Middleware[App, Request]):
         return headers + quota_headers(decision) if self._sends_headers else headers
 
 
-def hit_all(limiters: object, key: object) -> Decision | None:
-    """The decision that matters most to the client, or None if there is no limiter."""
+def hit_all(limiters: object, key: object, refunds: Refunds | None = None) -> Decision | None:
+    """The decision that matters most to the client, or None if there is no limiter.
+
+    For each hit that is allowed, `refunds` gains a function that gives it back.
+    """
     if isinstance(limiters, RateLimiter):
-        return limiters.hit(key)
+        return limiters.hit(key) if refunds is None else _hit(limiters, key, refunds)
     # Those that will refuse go first, so that the others are not charged.
     judged = [(limiter, limiter.peek(key).allowed) for limiter in _as_list(limiters)]
-    decisions = [limiter.hit(key) for limiter, will_allow in judged if not will_allow]
+    decisions = [_hit(limiter, key, refunds) for limiter, will_allow in judged if not will_allow]
     for limiter, will_allow in judged:
         if will_allow and all(decisions):
-            decisions.append(limiter.hit(key))
+            decisions.append(_hit(limiter, key, refunds))
     return max(decisions, key=_severity, default=None)
 
 
-def each_limiter(limiters: object) -> list[RateLimiter]:
+def _hit(limiter: RateLimiter, key: object, refunds: Refunds | None) -> Decision:
+    decision = limiter.hit(key)
+    if refunds is not None and decision.allowed:
+        refunds.append(refund_of(limiter, key, decision))
+    return decision
+
+
+def _each_limiter(limiters: object) -> list[RateLimiter]:
     return [limiters] if isinstance(limiters, RateLimiter) else _as_list(limiters)
-
-
-def refunds_of_next_hit(limiters: object, key: object) -> list[Callable[[], bool]]:
-    return [refund_of_next_hit(limiter, key) for limiter in each_limiter(limiters)]
 
 
 def _severity(decision: Decision) -> tuple[bool, float, int, float]:

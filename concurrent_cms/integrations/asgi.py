@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from typing import Any
 
 from .._atomic import Once
@@ -160,10 +159,8 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
             key = await _awaited(key)
         if key is not None and _is_preflight(scope):
             key = _http.PREFLIGHT, key
-        refunds = (
-            [] if key is None or not self._refund_if else _http.refunds_of_next_hit(limiter, key)
-        )
-        decision = None if key is None else _http.hit_all(limiter, key)
+        refunds: _http.Refunds | None = None if self._refund_if is None else []
+        decision = None if key is None else _http.hit_all(limiter, key, refunds)
         if decision is not None and not decision.allowed and self._enforce:
             ours = self._refusal_headers(decision)
             if self._on_refusal is None:
@@ -173,13 +170,13 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
             return
         if decision is not None and self._sends_headers:
             send = _adding(quota_headers(decision), send, is_quota=True)
-        if self._refund_if is None or not decision:
+        if not refunds or not decision:
             await self._app(scope, receive, send)
         else:
             await self._serve_and_refund(scope, receive, send, refunds)
 
     async def _serve_and_refund(
-        self, scope: Scope, receive: Channel, send: Channel, refunds: list[Callable[[], bool]]
+        self, scope: Scope, receive: Channel, send: Channel, refunds: _http.Refunds
     ) -> None:
         answering = Once()
 

@@ -148,9 +148,9 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
         key = (_http.PREFLIGHT, key) if _is_preflight(environ) else key
         if self._refund_if is None:
             return _http.hit_all(limiter, key), self._app
-        refunding = _Refunding(self._app, self._refund_if, _http.refunds_of_next_hit(limiter, key))
-        decision = _http.hit_all(limiter, key)
-        return decision, refunding if decision else self._app
+        refunds: _http.Refunds = []
+        decision = _http.hit_all(limiter, key, refunds)
+        return decision, _Refunding(self._app, self._refund_if, refunds) if decision else self._app
 
     def _answer_refusal(
         self, environ: WSGIEnvironment, start_response: StartResponse, decision: Decision
@@ -170,10 +170,7 @@ class _Refunding:
     """One request's app. If that starts its response only as it is iterated, its body too."""
 
     def __init__(
-        self,
-        app: WSGIApplication,
-        refund_if: Callable[[int], object],
-        refunds: list[Callable[[], bool]],
+        self, app: WSGIApplication, refund_if: Callable[[int], object], refunds: _http.Refunds
     ) -> None:
         self._app, self._refund_if, self._refunds, self._has_status = app, refund_if, refunds, False
 

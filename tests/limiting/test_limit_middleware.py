@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import time
 
@@ -196,6 +197,66 @@ def test_a_slow_failure_gives_back_its_own_hit_and_no_later_one(protocol, own_li
     for _ in range(2):
         assert limiter.peek(PEER, 0).remaining == 1
         clock.now += 30
+
+
+def refunding(protocol, limiter, meanwhile=lambda: None):
+    """Sends a request whose hit is to be given back."""
+
+    def app(*arguments):
+        meanwhile()
+        return protocol.app(200)(*arguments)
+
+    middleware = protocol.module.RateLimitMiddleware(app, limiter, refund_if=bool)
+    return lambda: protocol.send(middleware, protocol.request())
+
+
+@pytest.mark.parametrize("step", [-2, -20, -3600])
+def test_hits_are_given_back_after_the_clock_steps_back(protocol, own_limiter, clock, step):
+    clock.now = 601
+    request = refunding(protocol, own_limiter(3))
+    request()
+    clock.now += step
+    assert statuses(request, 9) == [200] * 9
+
+
+@pytest.mark.parametrize("readings", range(1, 5))
+def test_a_hit_at_the_edge_of_a_slice_is_given_back(protocol, own_limiter, readings):
+    before_the_edge = []
+    limiter = own_limiter(3, clock=lambda: before_the_edge.pop() if before_the_edge else 600)
+    before_the_edge += [599.9] * readings
+    refunding(protocol, limiter)()
+    assert limiter.peek(PEER, 0).remaining == 3
+
+
+@pytest.mark.parametrize("step", [-3600, -20, 15, 45])
+def test_a_hit_is_given_back_if_the_clock_steps_during_its_request(
+    protocol, own_limiter, clock, step
+):
+    limiter = own_limiter(3)
+    refunding(protocol, limiter, lambda: setattr(clock, "now", clock.now + step))()
+    assert limiter.peek(PEER, 0).remaining == 3
+
+
+@pytest.mark.parametrize("seconds", [0, 75, 150])
+def test_a_hit_that_is_gone_gives_back_no_other(protocol, own_limiter, clock, seconds):
+    limiter = own_limiter(3)
+
+    def meanwhile():
+        clock.now += seconds
+        if not seconds:
+            limiter.reset()
+        limiter.hit(PEER)
+
+    refunding(protocol, limiter, meanwhile)()
+    assert limiter.peek(PEER, 0).remaining == 2
+
+
+def test_a_subclass_that_makes_its_own_decisions_is_refunded(protocol, clock):
+    class Vague(RateLimiter):
+        def hit(self, key, cost=1):
+            return dataclasses.replace(super().hit(key, cost), remaining=0)
+
+    assert statuses(refunding(protocol, Vague(1, memory=2**16, clock=clock)), 3) == [200] * 3
 
 
 def test_a_generator_that_fails_before_it_answers_counts_as_a_500(own_limiter):

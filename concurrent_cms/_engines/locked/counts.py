@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from ..._model import candidates
 from ..._model.candidates import Candidate
 from ..._model.checks import MAX_TOTAL
-from ..._model.decision import Decision, decide
+from ..._model.decision import Decision, decide, set_mark
 from ..._model.options import Options
 from ..._model.snapshot import Slice as Exported
 from ..._model.snapshot import Snapshot, Summary
@@ -91,11 +91,11 @@ class Counts:
             for count, part in zip(history, self._ring, strict=True)
         ]
 
-    def forgive(self, place: Place, most: int, tick: int | None) -> bool:
+    def forgive(self, place: Place, most: int, mark: object) -> bool:
         """Keys share counters, so none is lowered: see the native core/limits/forgiven.h."""
-        digest, changes, (newest, spending) = place[0], [], self.spending(place)
-        for age, (spent, part) in enumerate(zip(spending[::-1], reversed(self._ring), strict=True)):
-            if tick in (None, newest - age) and (amount := min(spent, most)):
+        digest, changes, (_, spending) = place[0], [], self.spending(place)
+        for spent, part in zip(spending[::-1], reversed(self._ring), strict=True):
+            if mark in (None, part.mark) and (amount := min(spent, most)):
                 if spent == self._options.max_count:
                     return False
                 changes.append((part.forgiven, amount))
@@ -110,7 +110,7 @@ class Counts:
 
     def _void_forgiven(self) -> None:
         for part in self._ring:
-            part.forgiven.clear()
+            part.void_forgiven()
 
     def hit(
         self,
@@ -135,6 +135,7 @@ class Counts:
         )
         if decision and key:
             self.add(place, *key, cost)
+            set_mark(decision, self._ring[-1].mark)
         return decision
 
     def add_to_slice(

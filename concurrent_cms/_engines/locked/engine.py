@@ -108,9 +108,9 @@ class LockedEngine:
     def start_forgiving(self) -> None:
         """Each slice has a dict for it already."""
 
-    def forgive(self, key: object, most: int, tick: int | None, /) -> bool:
+    def forgive(self, key: object, most: int, mark: object, /) -> bool:
         most, place = as_count(most, "cost"), self.locate(encode(key)[0])
-        return self.guard.handles().write(self.up_to_date().forgive, place, most, tick)
+        return self.guard.handles().write(self.up_to_date().forgive, place, most, mark)
 
     def hit(self, key: object, cost: int, limit: int, charge: bool, strict: bool, /) -> Decision:
         cost, encoded = as_count(cost, "cost"), encode(key)

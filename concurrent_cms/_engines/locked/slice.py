@@ -25,6 +25,7 @@ class Slice:
     def __init__(self, table: Table, tables: Tables, options: Options) -> None:
         self.total = 0
         self.forgiven: dict[int, int] = {}  # by a limiter, for each digest
+        self.mark = object()  # by which a hit finds its slice again, until the counts are lowered
         self.used = False  # False promises that the slice is empty
         self.table, self.top, self.registers = table, TopKeys(table, tables, options), Registers()
         # The table is first, because candidates are judged by counters that have been merged.
@@ -32,9 +33,12 @@ class Slice:
         if options.distinct:
             self._parts.append(self.registers)
 
+    def void_forgiven(self) -> None:
+        self.forgiven, self.mark = {}, object()
+
     def clear(self) -> None:
         if self.used:
-            self.forgiven.clear()
+            self.void_forgiven()
             for part in reversed(self._parts):
                 part.clear()
             self.used, self.total = False, 0

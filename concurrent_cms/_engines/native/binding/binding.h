@@ -9,7 +9,7 @@
 #include "../core/sketch.h"
 #include "wall_clock.h"
 
-enum { DECISION_FIELDS = 5 };
+enum { DECISION_FIELDS = 6 };
 
 /* The Python methods that a request may call. Looking one up by a new string would take a lock that
  * every thread shares. */

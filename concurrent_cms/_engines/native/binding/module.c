@@ -48,8 +48,8 @@ static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **out) {
 }
 
 static bool find_decision(ModuleState *state) {
-    static const char *const names[DECISION_FIELDS] = {"allowed", "limit", "remaining",
-                                                       "retry_after", "reset_after"};
+    static const char *const names[DECISION_FIELDS] = {"allowed",     "limit",       "remaining",
+                                                       "retry_after", "reset_after", "_mark"};
     bool found = import_from("concurrent_cms._model.decision", "Decision", &state->decision_type);
     for (size_t field = 0; found && field < DECISION_FIELDS; field++) {
         PyObject *slot = PyObject_GetAttrString(state->decision_type, names[field]);

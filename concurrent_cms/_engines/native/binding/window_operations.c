@@ -73,19 +73,27 @@ PyObject *core_keep_for_limits(Core *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+static PyObject *mark_as_int(cms_mark mark) {
+    return as_int((uint64_t)mark.generation << CMS_POSITION_BITS | mark.position);
+}
+
+static cms_mark int_as_mark(PyObject *number) {
+    uint64_t word = PyLong_AsUnsignedLongLong(number);
+    return (cms_mark){(uint32_t)(word >> CMS_POSITION_BITS), word & CMS_POSITION_MASK};
+}
+
 PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     const cms_block *block = &self->sketch.block;
     uint64_t most;
     if (!check_call(self, nargs, 3) || !as_count(self, args[1], "cost", &most))
         return NULL;
-    uint64_t tick =
-        args[2] == Py_None ? 0 : (uint64_t)PyLong_AsLongLong(args[2]) + CMS_TICK_OF_EPOCH;
+    cms_mark mark = args[2] == Py_None ? (cms_mark){0, 0} : int_as_mark(args[2]);
     Subject subject;
     CriticalSection section = {CMS_WRITE, NULL};
     if (PyErr_Occurred() || !begin(self, args[0], &subject, &section))
         return NULL;
     bool forgiven = block->forgiven &&
-                    cms_forgive(block, &subject.location, most, args[2] == Py_None ? NULL : &tick);
+                    cms_forgive(block, &subject.location, most, args[2] == Py_None ? NULL : &mark);
     end(self, &subject, &section);
     return PyBool_FromLong(forgiven);
 }
@@ -162,10 +170,12 @@ PyObject *as_decision(Core *self, const cms_decision *decision, PyObject *limit)
     PyTypeObject *type = (PyTypeObject *)state->decision_type;
     PyObject *result = type->tp_alloc(type, 0);
     PyObject *values[DECISION_FIELDS] = {
-        Py_NewRef(decision->allowed ? Py_True : Py_False), Py_NewRef(limit),
+        Py_NewRef(decision->allowed ? Py_True : Py_False),
+        Py_NewRef(limit),
         as_int(decision->remaining),
         PyFloat_FromDouble(decision->retry_after * self->slice_seconds),
-        PyFloat_FromDouble(decision->reset_after * self->slice_seconds)};
+        PyFloat_FromDouble(decision->reset_after * self->slice_seconds),
+        decision->allowed ? mark_as_int(decision->mark) : Py_NewRef(Py_None)};
     for (size_t field = 0; field < DECISION_FIELDS; field++) {
         if (!values[field])
             Py_CLEAR(result);

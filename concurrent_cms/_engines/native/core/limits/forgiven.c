@@ -173,7 +173,7 @@ void cms_forgiven_verify(const cms_block *block, const cms_hasher *hasher) {
 }
 
 bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
-                 const uint64_t *tick) {
+                 const cms_mark *slice) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     uint64_t history[MOST_POSITIONS], amounts[MOST_POSITIONS];
     size_t ring = block->ring_length, oldest = cms_newest_position(block) + 1, vacancies = 0;
@@ -183,7 +183,7 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
     }
     cms_spending(block, location, history);
     for (size_t number = ring; number-- > 0; most -= amounts[number]) {
-        if (tick && *tick + (ring - 1 - number) != cms_newest_tick(block))
+        if (slice && cms_rotations_since(block, *slice) != ring - 1 - number)
             history[number] = 0;
         if (!(amounts[number] = cms_min(history[number], most)))
             continue;

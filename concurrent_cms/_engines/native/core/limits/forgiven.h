@@ -32,9 +32,9 @@ void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *hi
 /* `cms_history`, less that. */
 void cms_spending(const cms_block *block, const cms_location *location, uint64_t *history);
 
-/* Forgives up to `most`: in the slice of `tick`, or if that is NULL, from the newest back. False,
- * with none forgiven, if it cannot. */
+/* Forgives up to `most`: in the slice that was newest at that mark, or if it is NULL, from the
+ * newest back. False, with none forgiven, if it cannot. */
 bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t most,
-                 const uint64_t *tick);
+                 const cms_mark *slice);
 
 #endif

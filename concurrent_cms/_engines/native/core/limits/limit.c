@@ -68,5 +68,6 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
     uint64_t used = spent(&usage, 1);
     decision.remaining = used < hit.limit ? hit.limit - used : 0;
     decision.reset_after = slices_until(&usage, 0, 1);
+    decision.mark = cms_mark_now(block);
     return decision;
 }

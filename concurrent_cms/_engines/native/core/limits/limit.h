@@ -15,6 +15,7 @@ typedef struct {
     bool allowed;
     uint64_t remaining;
     double retry_after, reset_after; /* in slices */
+    cms_mark mark;                   /* names the slice that an allowed hit counts in */
 } cms_decision;
 
 CMS_INLINE double cms_tolerance(double position) {
