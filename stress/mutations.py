@@ -176,9 +176,32 @@ MUTATIONS = {
         ],
         [("limiting/test_forgiving.py", f"lowers and {engine}") for engine in ("native", "locked")],
     ),
-    "the waiters' line": Mutation(
-        [("_api/waiting.py", "is_nested or not line.waiters", "True")],
-        [("limiting/test_waiting.py", "in_order or one_line")],
+    "the check of a restored table": Mutation(
+        [("native/binding/window_operations.c", "cms_forgiven_verify(block,", "(void)(block,")],
+        [("limiting/test_backups.py", "ahead"), ("limiting/test_backups.py", "busy")],
+    ),
+    "a table's checkpoint": Mutation(
+        [("native/core/limits/forgiven.c", "has_reached_checkpoint(block) &&", "")],
+        [("limiting/test_backups.py", "reader")],
+    ),
+    "the order of waiters": Mutation(
+        [("_api/waiting.py", "place is Place.FIRST", "True")],
+        [("limiting/test_waiting.py", "in_order or one_queue")],
+    ),
+    "the wait queue's lock": Mutation(
+        [
+            (
+                "_api/wait_queue.py",
+                "holding(queue.lock, queue.check_in, self)",
+                "queue.check_in(self)",
+            ),
+            ("_api/wait_queue.py", "holding(queue.lock, queue.remove, self)", "queue.remove(self)"),
+        ],
+        [("limiting/test_wait_queue.py", "racing")],
+    ),
+    "the cost of a waiter that is in its hit": Mutation(
+        [("_api/waiting.py", "may_have_spent = True", "may_have_spent = False")],
+        [("limiting/test_wait_queue.py", "twice")],
     ),
     "the reporter's role": Mutation(
         [("_api/reporter.py", "role.try_take(self)", "True")],

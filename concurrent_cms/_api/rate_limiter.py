@@ -200,21 +200,21 @@ class RateLimiter(_Base):
 
         It refuses at once if `timeout` cannot be met, or the cost is above the limit.
         """
-        return self._noting_refusal(key, waiting.wait(self._wish_for(key, cost), timeout))
+        return self._noting_refusal(key, waiting.wait(self._request_for(key, cost), timeout))
 
     async def wait_async(
         self, key: object, cost: int = 1, *, timeout: float | timedelta | None = None
     ) -> Decision:
         """`wait`, for asyncio. A task that is cancelled spends nothing."""
-        decision = await waiting.wait_async(self._wish_for(key, cost), timeout)
+        decision = await waiting.wait_async(self._request_for(key, cost), timeout)
         return self._noting_refusal(key, decision)
 
-    def _wish_for(self, key: object, cost: int) -> waiting.Wish:
+    def _request_for(self, key: object, cost: int) -> waiting.Request:
         counts, limit = self._cms_counts, self._limit
         span = (counts.options.slices - (not counts.strict)) * counts.options.slice_seconds
         judge = functools.partial(self._judge_key, key)
-        line = id(counts.steps), limit, encode(key)[0]
-        return waiting.Wish(line, as_count(cost, "cost"), limit, span, judge)
+        queue = id(counts.steps), limit, encode(key)[0]
+        return waiting.Request(queue, as_count(cost, "cost"), limit, span, judge)
 
     # Forgiving
 

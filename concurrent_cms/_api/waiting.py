@@ -1,133 +1,76 @@
-"""The lines in which a process's threads and tasks wait for a limiter."""
+"""When a waiter asks its limiter, how long it sleeps, and when it gives up."""
 
-import contextlib
 import dataclasses
 import functools
-import itertools
 import math
 import threading
 import time
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from datetime import timedelta
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from .._atomic import PerProcess, holding
 from .._model.checks import as_float, shown
 from .._model.decision import Decision
 from .._model.errors import SketchError
+from . import wait_queue
+from .wait_queue import Place, Waiter
 
-# Room can come early: by a refund in another process, or by a clock that is not the system's.
-_LONGEST_SLEEP = 1.0
-# An event loop can be stopped with its tasks still in line. Those behind look out for that.
-_SECONDS_BETWEEN_LOOKS, _SECONDS_UNTIL_STALLED = 5.0, 1.0
+_SHORTEST_BACK_OFF = 60.0
 
 
-class Wish(NamedTuple):
-    line: Hashable  # the same for those who wait for one key under one limit
+class Request(NamedTuple):
+    queue: Hashable  # the same for those who wait for one key under one limit
     cost: int
     limit: int
     span: float  # so many seconds never hold more than `limit`
     judge: Callable[[int, bool], Decision]  # of a cost, and whether to spend it
 
 
-class _Line:
-    def __init__(self) -> None:
-        self.waiters: OrderedDict[_Waiter, None] = OrderedDict()
-        self.cost = 0
+def _seconds_until_room(request: Request, cost: int) -> float:
+    """The soonest that all of a cost could be spent, which may be many times the limit."""
+    spans, rest = divmod(max(cost - 1, 0), max(request.limit, 1))
+    return request.judge(min(rest + 1, cost), False).retry_after + spans * request.span
 
 
-_lines: PerProcess[dict[Hashable, _Line]] = PerProcess(dict)
-_lock = PerProcess(threading.RLock)
+def _answer_at_once(request: Request, waiter: Waiter, timeout: float) -> Decision | None:
+    """For one that is not in the queue. None if it should wait there, which needs some time."""
+    if request.cost <= request.limit and waiter.finds_others():
+        if timeout == math.inf:
+            return None
+        # Others may spend as this asks. One that can wait must not be refused for a cost that was
+        # counted twice, and one that cannot must not take the room of the first.
+        cost_ahead = functools.partial(waiter.cost_of_others, surely_unspent=timeout > 0)
+        ahead = cost_ahead()
+        while (soonest := _seconds_until_room(request, ahead + request.cost)) > timeout:
+            earlier, ahead = ahead, cost_ahead()
+            if ahead >= earlier:
+                quota = request.judge(0, False)
+                return dataclasses.replace(quota, allowed=False, retry_after=soonest)
+        if timeout:
+            return None
+    decision = request.judge(request.cost, True)
+    return decision if decision or decision.retry_after >= timeout else None
 
 
-class _Waiter:
-    """`ring` wakes it as it becomes the first. `loop` is None for one that blocks its thread."""
-
-    def __init__(
-        self, wish: Wish, timeout: object, ring: Callable[[], object], loop: object
-    ) -> None:
-        self._wish, self._ring, self._loop, self._thread = wish, ring, loop, threading.get_ident()
-        self._deadline = time.monotonic() + _as_timeout(timeout)
-        self._due = math.inf  # when, as the first, it should have woken
-        self._has_joined = self._is_first = False
-
-    def next_step(self) -> Decision | tuple[float, bool]:
-        """The final answer. Or else how long to sleep, and whether a ring should end that."""
-        return holding(_lock.get(), self._next_step)
-
-    def _next_step(self) -> Decision | tuple[float, bool]:
-        wish, line = self._wish, _lines.get().setdefault(self._wish.line, _Line())
-        is_new, self._has_joined = not self._has_joined, True
-        if is_new:
-            self._join(line)
-        self._pass_over_the_stalled(line)
-        left = self._deadline - time.monotonic()
-        if not self._is_first and wish.cost <= wish.limit:
-            if left <= 0 or (is_new and left < math.inf):
-                ahead = itertools.takewhile(lambda one: one is not self, line.waiters)
-                refusal = self._judge_behind(
-                    line.cost if is_new else sum(w._wish.cost for w in [*ahead, self])
-                )
-                if not refusal and refusal.retry_after > left:
-                    return refusal
-            if left > 0:
-                return min(left, _SECONDS_BETWEEN_LOOKS), True
-        decision = wish.judge(wish.cost, True)
-        if decision or wish.cost > wish.limit or decision.retry_after > left:
-            self._leave()
+def _take_turn(request: Request, waiter: Waiter, start: float, timeout: float) -> Decision | float:
+    """The final answer, or else how long to sleep unless it is woken."""
+    place, waited = waiter.check_in(), time.monotonic() - start
+    left = timeout - waited
+    if place is Place.FIRST:
+        waiter.may_have_spent = True
+        decision = request.judge(request.cost, True)
+        if decision or decision.retry_after > left:
             return decision
-        sleep = min(decision.retry_after, _LONGEST_SLEEP)
-        self._due = time.monotonic() + sleep
-        return sleep, False
-
-    def _judge_behind(self, cost: int) -> Decision:
-        """Whether there is room now for it and all ahead, or else the soonest there can be."""
-        wish = self._wish
-        spans, rest = divmod(max(cost - 1, 0), max(wish.limit, 1))
-        decision = wish.judge(min(rest + 1, cost, wish.limit), False)
-        soonest = decision.retry_after + spans * wish.span
-        return dataclasses.replace(
-            decision, allowed=decision.allowed and not spans, retry_after=soonest
-        )
-
-    def _join(self, line: _Line) -> None:
-        # In a signal handler or an event loop, it would wait for one that cannot run until it ends.
-        is_nested = not self._loop and any(one._thread == self._thread for one in [*line.waiters])
-        self._is_first = is_nested or not line.waiters
-        if not is_nested:
-            line.waiters[self] = None
-            line.cost += self._wish.cost
-
-    def _pass_over_the_stalled(self, line: _Line) -> None:
-        """They keep waiting if their loop runs again, but no longer in the line."""
-        first = next(iter(line.waiters), self)
-        is_late = time.monotonic() > first._due + _SECONDS_UNTIL_STALLED
-        if is_late and first._loop not in (None, self._loop):
-            for one in [one for one in line.waiters if one._loop is first._loop]:
-                one._wake()
-                one._leave()
-
-    def _wake(self) -> None:
-        if not self._is_first:
-            self._due = time.monotonic()
-            with contextlib.suppress(RuntimeError):  # it has been rung, or its loop is closed
-                self._ring()
-            self._is_first = True
-
-    def leave(self) -> None:
-        """It can be repeated, to finish one that was interrupted."""
-        holding(_lock.get(), self._leave)
-
-    def _leave(self) -> None:
-        if (line := _lines.get().get(self._wish.line)) is None:
-            return
-        if line.waiters.pop(self, True) is None:
-            line.cost -= self._wish.cost
-        if line.waiters:
-            next(iter(line.waiters))._wake()
-        else:
-            _lines.get().pop(self._wish.line, None)
+        waiter.may_have_spent = False
+        # Room can come early: by a refund, or by a clock that is not the system's.
+        return min(decision.retry_after, wait_queue.POLL_SECONDS)
+    if left <= 0:
+        waiter.leave()
+        return cast(Decision, _answer_at_once(request, waiter, 0))
+    if place is Place.HEAD_OF_GROUP:
+        return min(left, wait_queue.POLL_SECONDS)
+    # It will be woken, unless it is a greenlet that has come through a fork without its queue.
+    return min(left, max(waited, _SHORTEST_BACK_OFF))
 
 
 def _as_timeout(value: object) -> float:
@@ -139,15 +82,18 @@ def _as_timeout(value: object) -> float:
     return seconds
 
 
-def wait(wish: Wish, timeout: object) -> Decision:
-    bell = threading.Lock()
-    bell.acquire()
-    waiter = _Waiter(wish, timeout, bell.release, None)
+def wait(request: Request, timeout: object) -> Decision:
+    start, seconds, wake_up = time.monotonic(), _as_timeout(timeout), threading.Lock()
+    wake_up.acquire()
+    waiter = Waiter(request.queue, request.cost, None, wake_up.release)
+    # Signal handlers run on the main thread, and a signal does not always end its sleep.
+    is_main = threading.get_ident() == threading.main_thread().ident
     try:
-        while not isinstance(step := waiter.next_step(), Decision):
-            seconds, listens = step
-            bell.acquire(timeout=seconds) if listens else time.sleep(seconds)
-        return step
+        if (decision := _answer_at_once(request, waiter, seconds)) is not None:
+            return decision
+        while not isinstance(sleep := _take_turn(request, waiter, start, seconds), Decision):
+            wake_up.acquire(timeout=min(sleep, wait_queue.POLL_SECONDS) if is_main else sleep)
+        return sleep
     finally:
         try:
             waiter.leave()
@@ -155,21 +101,25 @@ def wait(wish: Wish, timeout: object) -> Decision:
             waiter.leave()
 
 
-async def wait_async(wish: Wish, timeout: object) -> Decision:
+async def wait_async(request: Request, timeout: object) -> Decision:
     import asyncio  # which is slow to import, and the caller has it already
 
-    loop, bell = asyncio.get_running_loop(), asyncio.Event()
-    waiter = _Waiter(wish, timeout, functools.partial(loop.call_soon_threadsafe, bell.set), loop)
+    start, seconds, wake_up = time.monotonic(), _as_timeout(timeout), asyncio.Event()
+    loop = asyncio.get_running_loop()
+    wake = functools.partial(loop.call_soon_threadsafe, wake_up.set)
+    waiter = Waiter(request.queue, request.cost, loop, wake)
     try:
-        while not isinstance(step := waiter.next_step(), Decision):
-            seconds, listens = step
-            if not listens:
-                await asyncio.sleep(seconds)
-                continue
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(seconds):
-                    await bell.wait()
-        return step
+        if (decision := _answer_at_once(request, waiter, seconds)) is not None:
+            return decision
+        while not isinstance(sleep := _take_turn(request, waiter, start, seconds), Decision):
+            # Not `asyncio.timeout`, which works by cancelling, and gets that wrong in 3.11.2.
+            timer = loop.call_later(sleep, wake_up.set)
+            try:
+                await wake_up.wait()
+            finally:
+                timer.cancel()
+            wake_up.clear()
+        return sleep
     finally:
         try:
             waiter.leave()

@@ -61,7 +61,7 @@ def as_float(value: object, name: str) -> float:
     try:
         return float(value)
     except OverflowError:
-        return math.inf
+        return -math.inf if value < 0 else math.inf
 
 
 def as_seconds(value: object, name: str, least: float = SHORTEST_SPAN) -> float:

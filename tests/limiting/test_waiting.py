@@ -1,4 +1,5 @@
 import asyncio
+import contextlib
 import math
 import mmap
 import signal
@@ -8,18 +9,16 @@ import time
 import pytest
 
 from concurrent_cms import RateLimiter, SketchError
-from concurrent_cms._api import waiting
+from concurrent_cms._api import wait_queue
 from stress.support import fork, in_threads, succeeds, wait_until
+
+from .queues import queued
 
 
 @pytest.fixture
 def real(own_limiter):
     yield lambda limit, per: own_limiter(limit, per, strict=True, clock=None)
-    assert not waiting._lines.get()
-
-
-def in_line():
-    return sum(len(line.waiters) for line in list(waiting._lines.get().values()))
+    assert not wait_queue._queues.get()
 
 
 def test_tasks_are_served_in_order_and_only_the_first_wakes(real):
@@ -37,8 +36,8 @@ def test_tasks_are_served_in_order_and_only_the_first_wakes(real):
     assert (served, len(readings) < 600, limiter.refused.is_empty) == (list(range(200)), True, True)
 
 
-def test_threads_and_tasks_share_one_line(real, clock, own_limiter, monkeypatch):
-    monkeypatch.setattr(waiting, "_LONGEST_SLEEP", 0.01)
+def test_threads_and_tasks_share_one_queue(real, clock, own_limiter, monkeypatch):
+    monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.01)
     limiter, served = own_limiter(1), []
     limiter.hit("key")
 
@@ -50,7 +49,7 @@ def test_threads_and_tasks_share_one_line(real, clock, own_limiter, monkeypatch)
     threads = [threading.Thread(target=call, args=[number], daemon=True) for number in range(6)]
     for number, thread in enumerate(threads):
         thread.start()
-        wait_until(lambda: in_line() == number + 1)  # noqa: B023
+        wait_until(lambda: queued() == number + 1)  # noqa: B023
     assert limiter.wait("another key")
     for thread in threads:
         limiter.clear("key")
@@ -74,6 +73,38 @@ def test_a_wait_that_cannot_end_in_time_is_refused_at_once(real):
 
     asyncio.run(main())
     assert (limiter.admitted["key"], limiter.refused["key"]) == (2, 5)
+
+
+def test_a_refusal_behind_others_says_what_remains(own_limiter):
+    limiter = own_limiter(10)
+    limiter.hit("key", 5)
+
+    async def main():
+        ahead = asyncio.create_task(limiter.wait_async("key", 10))
+        await asyncio.sleep(0)
+        refusal = await limiter.wait_async("key", timeout=1)
+        ahead.cancel()
+        return refusal
+
+    refusal, now = asyncio.run(main()), limiter.peek("key", 0)
+    assert (refusal.allowed, refusal.remaining, refusal.reset_after) == (False, 5, now.reset_after)
+
+
+def test_a_task_that_was_once_cancelled_can_wait(own_limiter):
+    """`asyncio.timeout` takes its own expiry for that cancellation, in Python 3.11.2."""
+    limiter = own_limiter(1, 0.04)
+    limiter.hit("key")
+
+    async def main():
+        ahead = asyncio.create_task(limiter.wait_async("key"))
+        asyncio.current_task().cancel()
+        with contextlib.suppress(asyncio.CancelledError):
+            await asyncio.sleep(10)
+        decision = await limiter.wait_async("key", timeout=0.2)
+        ahead.cancel()
+        return decision
+
+    assert not asyncio.run(main())
 
 
 def test_a_timeout_ends_a_wait_behind_others(own_limiter):
@@ -110,7 +141,11 @@ def test_a_cancelled_task_spends_nothing_and_holds_nobody_up(real, cancelled):
     assert limiter.refused.is_empty
 
 
-def test_an_interrupted_wait_holds_nobody_up():
+def test_an_interrupted_wait_holds_nobody_up(monkeypatch):
+    monkeypatch.setattr(
+        wait_queue, "POLL_SECONDS", 0.01
+    )  # a signal just before a sleep waits it out
+
     def work():
         limiter = RateLimiter(1, 1000, memory=2**16)
         limiter.hit("key")
@@ -121,12 +156,12 @@ def test_an_interrupted_wait_holds_nobody_up():
                 while True:
                     limiter.wait("key", timeout=None if attempt % 2 else 0)
             except KeyboardInterrupt:
-                assert (in_line(), limiter.admitted["key"]) == (0, 1)
+                assert (queued(), limiter.admitted["key"]) == (0, 1)
 
     assert succeeds(fork(work))
 
 
-@pytest.mark.parametrize("timeout", [-1, math.nan, "1"])
+@pytest.mark.parametrize("timeout", [-1, math.nan, "1", pytest.param(-(10**400), id="huge")])
 def test_a_bad_timeout_spends_nothing(real, timeout):
     limiter = real(1, 60)
     with pytest.raises((SketchError, TypeError), match=r"^timeout must be"):
@@ -166,17 +201,3 @@ def test_four_waiting_processes_keep_to_a_strict_limit_and_get_nine_tenths(path)
 def test_a_key_with_room_is_never_refused_for_want_of_time(real):
     limiter = real(4000, 3600)
     assert all(in_threads(4, lambda _: all(limiter.wait("key", timeout=0) for _ in range(1000))))
-
-
-def test_the_tasks_of_a_loop_that_has_stopped_hold_nobody_up(real, monkeypatch):
-    monkeypatch.setattr(waiting, "_SECONDS_BETWEEN_LOOKS", 0.1)
-    limiter = real(1, 0.2)
-    limiter.hit("key")
-
-    async def start():
-        return [asyncio.create_task(limiter.wait_async("key")) for _ in range(30)]
-
-    with asyncio.Runner() as runner:
-        tasks = runner.run(start())
-        assert in_line() == len(tasks)
-        assert in_threads(1, lambda _: limiter.wait("key").allowed) == [True]

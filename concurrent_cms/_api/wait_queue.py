@@ -1,0 +1,152 @@
+"""The queues in which a process's threads and tasks wait their turn.
+
+An event loop can stop, or be blocked, while its tasks wait. So a queue is kept in groups: one for
+each loop, and one for all who block a thread. A group that cannot run is passed over as a whole,
+and has its place again if it resumes. Only the head of each group polls to notice that.
+
+Each queue has its own lock, and nothing here asks a limiter.
+"""
+
+import contextlib
+import enum
+import itertools
+import operator
+import threading
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from typing import TYPE_CHECKING, TypeAlias
+
+from .._atomic import PerProcess, holding
+
+if TYPE_CHECKING:
+    from asyncio import AbstractEventLoop
+
+Loop: TypeAlias = "AbstractEventLoop | None"  # None for a waiter that blocks its thread
+
+POLL_SECONDS = 1.0
+_MISSED_POLLS = 3  # after which a group is taken to be blocked
+
+
+class Place(enum.Enum):
+    FIRST = enum.auto()
+    HEAD_OF_GROUP = enum.auto()  # nobody may be left to wake it, so it must poll
+    BEHIND = enum.auto()
+
+
+class Waiter:
+    """`wake` is called, from any thread, when its place may have changed."""
+
+    def __init__(self, queue: Hashable, cost: int, loop: Loop, wake: Callable[[], object]) -> None:
+        self.cost, self.loop, self._wake, self._queue_name = cost, loop, wake, queue
+        self.id = threading.get_ident() if loop is None else id(self)
+        self.ticket = 0
+        self.may_have_spent = False  # from just before a hit, until that is refused
+        if loop is None and any(group.needs_this_thread() for group in self._live_groups()):
+            self._queue_name = self  # in a signal handler or a task, it would wait for itself
+
+    def wake(self) -> None:
+        with contextlib.suppress(RuntimeError):  # it has been woken, or its loop is closed
+            self._wake()
+
+    def _live_groups(self) -> Iterator["_Group"]:
+        queue = _queues.get().get(self._queue_name)
+        return queue.live_groups(self.loop) if queue else iter(())
+
+    def finds_others(self) -> bool:
+        return any(self._live_groups())
+
+    def cost_of_others(self, *, surely_unspent: bool) -> int:
+        return sum(
+            group.cost - (group.head.cost if surely_unspent and group.head.may_have_spent else 0)
+            for group in self._live_groups()
+        )
+
+    def check_in(self) -> Place:
+        """Join the queue if need be, and show that this waiter's group can run."""
+        while True:
+            queues, name = _queues.get(), self._queue_name
+            queue = queues.get(name) or queues.setdefault(name, _Queue(name))
+            if place := holding(queue.lock, queue.check_in, self):
+                return place
+
+    def leave(self) -> None:
+        """It can be repeated, to finish one that was interrupted."""
+        if queue := _queues.get().get(self._queue_name):
+            holding(queue.lock, queue.remove, self)
+
+
+class _Group:
+    def __init__(self, head: Waiter) -> None:
+        self.head, self.loop, self.cost = head, head.loop, 0
+        self.waiters: OrderedDict[int, Waiter] = OrderedDict()
+        self.beat()
+
+    def beat(self) -> None:
+        self._heartbeat = time.monotonic()
+        self._loops_thread = None if self.loop is None else threading.get_ident()
+
+    def can_run(self, now: float) -> bool:
+        is_stopped = self.loop is not None and not self.loop.is_running()
+        return not is_stopped and now - self._heartbeat < _MISSED_POLLS * POLL_SECONDS
+
+    def needs_this_thread(self) -> bool:
+        thread = threading.get_ident()
+        return thread in self.waiters if self.loop is None else thread == self._loops_thread
+
+
+class _Queue:
+    """No call comes between a change to a group's waiters and to its cost, so no signal can."""
+
+    def __init__(self, name: Hashable) -> None:
+        self.name, self.lock, self._tickets = name, threading.RLock(), itertools.count()
+        self.groups: dict[Loop, _Group] = {}
+
+    def live_groups(self, own: Loop) -> Iterator[_Group]:
+        """In the order that their heads came."""
+        now, groups = time.monotonic(), holding(self.lock, list, self.groups.values())
+        for group in sorted(groups, key=operator.attrgetter("head.ticket")):
+            if group.loop is own or group.can_run(now):
+                yield group
+            elif group.loop is not None and group.loop.is_closed():
+                holding(self.lock, self._drop, group.loop)
+
+    def check_in(self, waiter: Waiter) -> Place | None:
+        """None if the last waiter has left meanwhile, which ended this queue."""
+        if _queues.get().get(self.name) is not self:
+            return None
+        group = self.groups.setdefault(waiter.loop, _Group(waiter))
+        if waiter.id not in group.waiters:
+            waiter.ticket = next(self._tickets)
+            group.waiters[waiter.id] = waiter
+            group.cost += waiter.cost
+        group.beat()
+        if group.head is not waiter:
+            return Place.BEHIND
+        is_first = next(self.live_groups(waiter.loop), group) is group
+        return Place.FIRST if is_first else Place.HEAD_OF_GROUP
+
+    def remove(self, waiter: Waiter) -> None:
+        group = self.groups.get(waiter.loop)
+        if group is None:
+            return self._drop(waiter.loop)
+        if waiter.id in group.waiters:
+            del group.waiters[waiter.id]
+            group.cost -= waiter.cost
+        if group.head is not waiter:
+            return
+        if successor := next(iter(group.waiters.values()), None):
+            successor.wake()
+            group.head = successor
+        else:
+            self._drop(waiter.loop)
+        if (first := next(self.live_groups(waiter.loop), group)) is not group:
+            first.head.wake()
+
+    def _drop(self, loop: Loop) -> None:
+        self.groups.pop(loop, None)
+        if not self.groups and _queues.get().get(self.name) is self:
+            del _queues.get()[self.name]
+
+
+_queues: PerProcess[dict[Hashable, _Queue]] = PerProcess(dict)
