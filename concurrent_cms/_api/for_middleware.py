@@ -11,7 +11,7 @@ def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
     """Of several limits on the same counts, only the lowest matters, and one hit serves all."""
     lowest: dict[object, RateLimiter] = {}
     for limiter in limiters:
-        if limiter._limit <= lowest.get(limiter._cms_counts, limiter)._limit:
+        if limiter._cms_limit <= lowest.get(limiter._cms_counts, limiter)._cms_limit:
             lowest[limiter._cms_counts] = limiter
     return list(lowest.values())
 

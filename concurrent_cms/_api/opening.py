@@ -66,7 +66,7 @@ def with_period(sketch: AnySketch, period: tuple[float, float] | None) -> AnySke
 def attributes_of(owner: object, besides: Container[str] = _OWN_ATTRIBUTES) -> dict[str, Any]:
     state: Any = object.__getstate__(owner)
     in_dict, in_slots = state if isinstance(state, tuple) else (state, {})
-    attributes = {**in_dict, **in_slots}
+    attributes = {**(in_dict or {}), **in_slots}
     return {name: value for name, value in attributes.items() if name not in besides}
 
 

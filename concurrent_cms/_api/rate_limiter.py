@@ -30,10 +30,10 @@ _STRICT_SLICES = 10  # it remembers a hit for one slice too long, and must still
 _REFUSED_MEMORY, _TOP_KEYS = 256 * 1024, 20
 
 # Any other attribute is a subclass's or the user's, and follows a pickle.
-_OWN_ATTRIBUTES = {"_cms_counts", "_limit"}
+_OWN_ATTRIBUTES = {"_cms_counts", "_cms_limit"}
 
 _claims = FolderClaims["RateLimiter"](
-    lambda limiter: (limiter._limit, limiter._cms_counts.options),
+    lambda limiter: (limiter._cms_limit, limiter._cms_counts.options),
     "which serves one limiter; give each its own, or use with_limit",
 )
 
@@ -71,13 +71,17 @@ class _Counts:
 if TYPE_CHECKING or HAS_EXTENSION:
     from .._engines.native import _core
 
-    _Base = _core.LimiterMethods  # its `hit` is a C method, which saves a Python call
+    _Base = _core.LimiterMethods  # its methods are in C, which saves a Python call
 else:
 
     class _Base:
         def hit(self, key: object, cost: int = 1) -> Decision:
             """Judge a hit and count it as one step, giving a `Decision`. A refusal is free."""
             return self._hit_in_python(key, cost)
+
+        def with_limit(self, limit: int) -> Self:
+            """The same counts under another limit, as for a plan; cheap enough for each request."""
+            return self._with_limit_in_python(limit)
 
 
 class RateLimiter(_Base):
@@ -94,7 +98,7 @@ class RateLimiter(_Base):
 
     __module__ = "concurrent_cms"
     _cms_counts: _Counts
-    _limit: int
+    _cms_limit: int
 
     def __init__(
         self,
@@ -151,19 +155,18 @@ class RateLimiter(_Base):
         limiter._start(_Counts(sketch, refused, strict, owned=False), limit)
         return limiter
 
-    def with_limit(self, limit: int) -> Self:
-        """The same counts under another limit, as for a plan; cheap enough for each request."""
+    def _with_limit_in_python(self, limit: int) -> Self:
         other, counts = type(self).__new__(type(self)), self._cms_counts
         other._start(counts, as_integer(limit, "limit", 0, counts.options.max_count))
-        if type(self) is not RateLimiter or len(vars(self)) > len(_OWN_ATTRIBUTES):
-            set_attributes(other, attributes_of(self, besides=_OWN_ATTRIBUTES))
+        set_attributes(other, attributes_of(self, besides=_OWN_ATTRIBUTES))
         return other
 
     def _start(self, counts: _Counts, limit: int) -> None:
         if HAS_EXTENSION:
             refused = internal.steps_of(counts.refused)
-            _core.bind_limiter(self, counts.steps, refused, limit, counts.strict)
-        self._cms_counts, self._limit = counts, limit
+            _core.bind_limiter(self, counts, limit, counts.steps, refused, counts.strict)
+        else:
+            self._cms_counts, self._cms_limit = counts, limit
 
     def _check_crowding(self) -> int:
         return self._cms_counts.watch.check()
@@ -177,7 +180,7 @@ class RateLimiter(_Base):
         counts = self._cms_counts
         if spend:
             counts.watch.count_call()
-        return counts.steps.hit(key, cost, self._limit, spend, counts.strict)
+        return counts.steps.hit(key, cost, self._cms_limit, spend, counts.strict)
 
     def _noting_refusal(self, key: object, decision: Decision) -> Decision:
         if not decision.allowed:
@@ -210,7 +213,7 @@ class RateLimiter(_Base):
         return self._noting_refusal(key, decision)
 
     def _request_for(self, key: object, cost: int) -> waiting.Request:
-        counts, limit = self._cms_counts, self._limit
+        counts, limit = self._cms_counts, self._cms_limit
         span = (counts.options.slices - (not counts.strict)) * counts.options.slice_seconds
         judge = functools.partial(self._judge_key, key)
         queue = id(counts.steps), limit, encode(key)[0]
@@ -245,7 +248,7 @@ class RateLimiter(_Base):
     @overridable_property
     def limit(self) -> int:
         """How much each key may spend in `per` seconds."""
-        return self._limit
+        return self._cms_limit
 
     @overridable_property
     def per(self) -> float:
@@ -287,7 +290,7 @@ class RateLimiter(_Base):
             "refused": counts.refused,
             "strict": counts.strict,
             "owned": counts.owned,
-            "limit": self._limit,
+            "limit": self._cms_limit,
             "attributes": attributes_of(self, besides=_OWN_ATTRIBUTES),
         }
         return copyreg.__newobj__, (type(self),), state  # type: ignore[attr-defined]
@@ -307,7 +310,7 @@ class RateLimiter(_Base):
     def __repr__(self) -> str:
         counts = self._cms_counts
         kind = "strict " * counts.strict + type(self).__name__
-        return f"<{kind} of {self._limit} per {counts.options.window:g} s>"
+        return f"<{kind} of {self._cms_limit} per {counts.options.window:g} s>"
 
 
 if HAS_EXTENSION:

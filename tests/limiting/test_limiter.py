@@ -1,7 +1,9 @@
 import copy
 import dataclasses
+import gc
 import math
 import pickle
+import weakref
 from datetime import timedelta
 
 import pytest
@@ -194,6 +196,30 @@ def test_another_limit_has_the_same_counts(own_limiter):
     assert (paid.clear("key"), free.peek("key").remaining) == (True, 1)
     with pytest.raises(SketchError, match="limit must be"):
         free.with_limit(-1)
+
+
+def test_a_limiter_with_nothing_added_gives_all_but_its_limit(own_limiter):
+    free = own_limiter(2, per=30, strict=True)
+    paid = free.with_limit(limit=3)
+    del free
+    assert [paid.hit("key").limit for _ in range(4)] == [3] * 4
+    assert (repr(paid), paid.refused["key"]) == ("<strict RateLimiter of 3 per 30 s>", 1)
+    assert paid.peek("key") == paid.with_limit(3).hit("key")
+    for wrong in True, 1.0:
+        with pytest.raises(TypeError, match="limit must be"):
+            paid.with_limit(wrong)
+    for wrong in -1, 2**60, 2**64:
+        with pytest.raises(SketchError, match="limit must be"):
+            paid.with_limit(wrong)
+
+
+def test_a_cycle_through_a_limiters_clock_is_collected(own_limiter):
+    twins = []
+    twins.append(own_limiter(1, clock=twins.__len__).with_limit(2))
+    twin = weakref.ref(twins[0])
+    del twins
+    gc.collect()
+    assert twin() is None
 
 
 def test_limiters_made_for_each_request_still_warn_of_crowding(own_limiter, caplog):

@@ -27,14 +27,22 @@ def bind(sketch: KeyMethods, core: Core, may_be_overridden: bool, /) -> None:
     """Point a sketch's per-key methods at its engine, once and for good."""
 
 def bind_limiter(
-    limiter: LimiterMethods, admitted: object, refused: object, limit: int, strict: bool, /
+    limiter: LimiterMethods,
+    counts: object,
+    limit: int,
+    admitted: object,
+    refused: object,
+    strict: bool,
+    /,
 ) -> None:
-    """Let a limiter's `hit` stay in C if both engines are native, once and for good."""
+    """Set `_cms_counts` and `_cms_limit` for good. With native engines, `hit` then stays in C."""
 
 class LimiterMethods:
     """Until it is bound, `hit` calls `_hit_in_python`. After, it calls `_check_crowding`."""
 
     def hit(self, key: object, cost: int = 1) -> Decision: ...
+    def with_limit(self, limit: int) -> Self:
+        """For a subclass, or an object with attributes of its own, `_with_limit_in_python`."""
 
 class KeyMethods:
     def add(self, key: object, count: int = 1) -> int: ...

@@ -13,7 +13,15 @@ enum { DECISION_FIELDS = 6 };
 
 /* The Python methods that a request may call. Looking one up by a new string would take a lock that
  * every thread shares. */
-enum { COUNT, CHECK_CROWDING, HIT_IN_PYTHON, LOOK_FOR_FILE, READ_POSITION, METHOD_NAMES };
+enum {
+    COUNT,
+    CHECK_CROWDING,
+    HIT_IN_PYTHON,
+    WITH_LIMIT_IN_PYTHON,
+    LOOK_FOR_FILE,
+    READ_POSITION,
+    METHOD_NAMES
+};
 
 /* Python decides what is a valid key or count, and words the errors. C only has fast paths. */
 typedef struct {

@@ -1,13 +1,15 @@
-/* The `LimiterMethods` type: a base of `RateLimiter`, whose `hit` runs no Python on a native
- * engine. It does what `RateLimiter._hit_in_python` does, and calls that on any other. */
+/* The `LimiterMethods` type: a base of `RateLimiter`, whose `hit` and `with_limit` run no Python on
+ * a native engine. Each does what its `_in_python` namesake does, and calls that otherwise. */
 #include "arguments.h"
 #include "callers.h"
+
+#include <structmember.h>
 
 typedef struct {
     PyObject_HEAD
     Core *_Atomic admitted;
     Core *refused;
-    PyObject *limit_object;
+    PyObject *counts, *limit_object;
     uint64_t limit;
     bool strict;
     Callers callers;
@@ -26,11 +28,11 @@ static bool check_crowding(LimiterMethods *self, Core *core) {
     return left >= 0 || !PyErr_Occurred();
 }
 
-static PyObject *hit_in_python(LimiterMethods *self, PyObject *key, PyObject *cost_or_null) {
+static PyObject *in_python(LimiterMethods *self, int method, PyObject *first, PyObject *or_null) {
     if (!self->state)
         return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has not run");
-    PyObject *name = self->state->method_names[HIT_IN_PYTHON];
-    return PyObject_CallMethodObjArgs((PyObject *)self, name, key, cost_or_null, NULL);
+    PyObject *name = self->state->method_names[method];
+    return PyObject_CallMethodObjArgs((PyObject *)self, name, first, or_null, NULL);
 }
 
 static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssize_t nargs,
@@ -41,7 +43,7 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
         return NULL;
     Core *core = atomic_load_explicit(&self->admitted, memory_order_acquire);
     if (!core)
-        return hit_in_python(self, values[0], values[1]);
+        return in_python(self, HIT_IN_PYTHON, values[0], values[1]);
     note_caller(self, &self->callers, core);
     cms_hit hit = {.cost = 1, .limit = self->limit, .strict = self->strict};
     cms_decision decision;
@@ -52,36 +54,84 @@ static PyObject *limiter_hit(LimiterMethods *self, PyObject *const *args, Py_ssi
     return as_decision(core, &decision, self->limit_object);
 }
 
+/* The engines are NULL unless both are native. */
+static void bind_to(LimiterMethods *self, PyObject *counts, PyObject *limit, Core *admitted,
+                    Core *refused) {
+    self->counts = Py_NewRef(counts);
+    self->limit_object = Py_NewRef(limit);
+    self->limit = PyLong_AsUnsignedLongLongMask(limit);
+    self->refused = (Core *)Py_XNewRef(refused);
+    atomic_store_explicit(&self->admitted, (Core *)Py_XNewRef(admitted), memory_order_release);
+}
+
+static bool is_plain_limit(const Core *core, PyObject *limit) {
+    int overflow;
+    long long value =
+        PyLong_CheckExact(limit) ? PyLong_AsLongLongAndOverflow(limit, &overflow) : -1;
+    return value >= 0 && (uint64_t)value <= core->sketch.block.rows.ops.max_count;
+}
+
+static PyObject *limiter_with_limit(LimiterMethods *self, PyObject *const *args, Py_ssize_t nargs,
+                                    PyObject *names) {
+    static const Signature signature = {"with_limit", 1, 1, {"limit"}};
+    PyObject *limit = NULL;
+    if (!match_arguments(&signature, args, nargs, names, &limit))
+        return NULL;
+    PyTypeObject *type = Py_TYPE(self);
+    Core *core = atomic_load_explicit(&self->admitted, memory_order_acquire);
+    if (!core || type->tp_base != self->state->limiter_methods_type || !is_plain_limit(core, limit))
+        return in_python(self, WITH_LIMIT_IN_PYTHON, limit, NULL);
+    PyObject *attributes = PyObject_GenericGetDict((PyObject *)self, NULL);
+    if (!attributes)
+        return NULL;
+    bool has_attributes = PyDict_Size(attributes) != 0;
+    Py_DECREF(attributes);
+    if (has_attributes)
+        return in_python(self, WITH_LIMIT_IN_PYTHON, limit, NULL);
+    LimiterMethods *other = (LimiterMethods *)type->tp_alloc(type, 0);
+    if (other) {
+        other->state = self->state;
+        other->strict = self->strict;
+        bind_to(other, self->counts, limit, core, self->refused);
+    }
+    return (PyObject *)other;
+}
+
 static PyMethodDef methods[] = {
     {"hit", METHOD(limiter_hit), METH_FASTCALL | METH_KEYWORDS,
      "hit($self, /, key, cost=1)\n--\n\n"
      "Judge a hit and count it as one step, giving a `Decision`. A refusal is free."},
+    {"with_limit", METHOD(limiter_with_limit), METH_FASTCALL | METH_KEYWORDS,
+     "with_limit($self, /, limit)\n--\n\n"
+     "The same counts under another limit, as for a plan; cheap enough for each request."},
     {NULL, NULL, 0, NULL},
+};
+
+/* Here and not in the instance's dict, which would take longer to make than a hit does. */
+static PyMemberDef members[] = {
+    {"_cms_counts", T_OBJECT_EX, offsetof(LimiterMethods, counts), READONLY, NULL},
+    {"_cms_limit", T_OBJECT_EX, offsetof(LimiterMethods, limit_object), READONLY, NULL},
+    {NULL, 0, 0, 0, NULL},
 };
 
 PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
     ModuleState *state = PyModule_GetState(module);
     LimiterMethods *self;
-    PyObject *admitted, *refused;
-    unsigned long long limit;
+    PyObject *counts, *limit, *admitted, *refused;
     int strict;
-    if (!PyArg_ParseTuple(args, "O!OOKp", state->limiter_methods_type, &self, &admitted, &refused,
-                          &limit, &strict))
+    if (!PyArg_ParseTuple(args, "O!OO!OOp", state->limiter_methods_type, &self, &counts,
+                          &PyLong_Type, &limit, &admitted, &refused, &strict))
         return NULL;
-    self->state = state;
+    if (self->counts) /* other threads may be using the first engines */
+        return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has already run");
     if (!PyObject_TypeCheck(admitted, state->core_type) ||
         !PyObject_TypeCheck(refused, state->core_type))
-        Py_RETURN_NONE;
-    if (self->limit_object) /* other threads may be using the first engines */
-        return PyErr_Format(PyExc_RuntimeError, "the limiter's __init__ has already run");
-    if (!cms_has_window(&((Core *)admitted)->sketch.block))
+        admitted = refused = NULL;
+    if (admitted && !cms_has_window(&((Core *)admitted)->sketch.block))
         return PyErr_Format(PyExc_TypeError, "expected a window");
-    if (!(self->limit_object = PyLong_FromUnsignedLongLong(limit)))
-        return NULL;
-    self->limit = limit;
+    self->state = state;
     self->strict = strict;
-    self->refused = (Core *)Py_NewRef(refused);
-    atomic_store(&self->admitted, (Core *)Py_NewRef(admitted));
+    bind_to(self, counts, limit, (Core *)admitted, (Core *)refused);
     Py_RETURN_NONE;
 }
 
@@ -91,6 +141,7 @@ static int limiter_traverse(LimiterMethods *self, visitproc visit, void *arg) {
     Py_VISIT(Py_TYPE(self));
     Py_VISIT(admitted);
     Py_VISIT(self->refused);
+    Py_VISIT(self->counts);
     return 0;
 }
 
@@ -101,6 +152,7 @@ static void limiter_dealloc(LimiterMethods *self) {
     forget_callers(&self->callers);
     Py_XDECREF(admitted);
     Py_XDECREF(self->refused);
+    Py_XDECREF(self->counts);
     Py_XDECREF(self->limit_object);
     type->tp_free(self);
     Py_DECREF(type);
@@ -110,6 +162,7 @@ static PyType_Slot slots[] = {
     {Py_tp_dealloc, limiter_dealloc},
     {Py_tp_traverse, limiter_traverse},
     {Py_tp_methods, methods},
+    {Py_tp_members, members},
     {0, NULL},
 };
 

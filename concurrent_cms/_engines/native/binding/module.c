@@ -68,6 +68,7 @@ static bool intern_method_names(ModuleState *state) {
         [COUNT] = "count",
         [CHECK_CROWDING] = "_check_crowding",
         [HIT_IN_PYTHON] = "_hit_in_python",
+        [WITH_LIMIT_IN_PYTHON] = "_with_limit_in_python",
         [LOOK_FOR_FILE] = "look_for_file",
         [READ_POSITION] = "read_position",
     };
