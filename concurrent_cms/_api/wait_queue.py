@@ -96,16 +96,21 @@ class _Group:
 
 
 class _Queue:
-    """No call comes between a change to a group's waiters and to its cost, so no signal can."""
+    """What must change together changes with no call between, so that no signal can part it."""
 
     def __init__(self, name: Hashable) -> None:
         self.name, self.lock, self._tickets = name, threading.RLock(), itertools.count()
         self.groups: dict[Loop, _Group] = {}
+        self._order: list[_Group] | None = None  # kept between changes, since every head polls
+
+    def _sort(self) -> list[_Group]:
+        order = self._order = sorted(self.groups.values(), key=operator.attrgetter("head.ticket"))
+        return order
 
     def live_groups(self, own: Loop) -> Iterator[_Group]:
         """In the order that their heads came."""
-        now, groups = time.monotonic(), holding(self.lock, list, self.groups.values())
-        for group in sorted(groups, key=operator.attrgetter("head.ticket")):
+        now = time.monotonic()
+        for group in self._order or holding(self.lock, self._sort):
             if group.loop is own or group.can_run(now):
                 yield group
             elif group.loop is not None and group.loop.is_closed():
@@ -115,7 +120,9 @@ class _Queue:
         """None if the last waiter has left meanwhile, which ended this queue."""
         if _queues.get().get(self.name) is not self:
             return None
-        group = self.groups.setdefault(waiter.loop, _Group(waiter))
+        if (group := self.groups.get(waiter.loop)) is None:
+            group = self.groups[waiter.loop] = _Group(waiter)
+            self._order = None
         if waiter.id not in group.waiters:
             waiter.ticket = next(self._tickets)
             group.waiters[waiter.id] = waiter
@@ -137,13 +144,14 @@ class _Queue:
             return
         if successor := next(iter(group.waiters.values()), None):
             successor.wake()
-            group.head = successor
+            group.head, self._order = successor, None
         else:
             self._drop(waiter.loop)
         if (first := next(self.live_groups(waiter.loop), group)) is not group:
             first.head.wake()
 
     def _drop(self, loop: Loop) -> None:
+        self._order = None
         self.groups.pop(loop, None)
         if not self.groups and _queues.get().get(self.name) is self:
             del _queues.get()[self.name]
