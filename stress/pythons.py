@@ -16,7 +16,7 @@ from subprocess import DEVNULL
 from . import builds
 from .platforms.interpreters import cached
 
-VERSIONS = ["3.11", "3.12", "3.13", "3.14", "3.14t", "3.15"]
+VERSIONS = ["3.11.2", "3.11", "3.12", "3.13", "3.14", "3.14t", "3.15"]
 
 
 def _find(version: str) -> str | None:
@@ -25,8 +25,10 @@ def _find(version: str) -> str | None:
         return _output(f"python{version}", source, PYENV_VERSION=version)
     if not shutil.which("micromamba"):
         return None
-    number, kind = version.removesuffix("t"), version.replace(".", "")
-    packages = f"python={number}", f"python_abi={number}=*_cp{kind}"
+    number = version.removesuffix("t")  # as 3.11, or 3.11.2
+    major, minor = number.split(".")[:2]
+    abi = f"cp{major}{minor}{version.removeprefix(number)}"
+    packages = f"python={number}", f"python_abi={major}.{minor}=*_{abi}"
 
     def fetch(root: Path) -> None:
         command = ["micromamba", "create", "-qy", "-c", "conda-forge", "-p", str(root / "prefix")]

@@ -2,7 +2,11 @@ import asyncio
 import contextlib
 import math
 import mmap
+import os
+import shutil
 import signal
+import sys
+import sysconfig
 import threading
 import time
 
@@ -12,6 +16,7 @@ from concurrent_cms import RateLimiter, SketchError
 from concurrent_cms._api import wait_queue
 from stress.support import fork, in_threads, succeeds, wait_until
 
+from ..support import ROOT, run
 from .queues import queued
 
 
@@ -105,6 +110,17 @@ def test_a_task_that_was_once_cancelled_can_wait(own_limiter):
         return decision
 
     assert not asyncio.run(main())
+
+
+@pytest.mark.unsanitized
+def test_it_can_on_that_very_python():
+    debians = shutil.which("python3.11", path="/usr/bin")
+    version = debians and run(debians, "-V").stdout.strip()
+    if version != "Python 3.11.2" or sys.version_info[:2] != (3, 11):
+        pytest.skip("it needs Debian 12's Python, and packages that were installed for 3.11")
+    environment = {**os.environ, "PYTHONPATH": sysconfig.get_path("purelib")}
+    test = f"{__file__}::{test_a_task_that_was_once_cancelled_can_wait.__name__}"
+    assert " passed" in run(debians, "-m", "pytest", "-n0", test, env=environment, cwd=ROOT).stdout
 
 
 def test_a_timeout_ends_a_wait_behind_others(own_limiter):
