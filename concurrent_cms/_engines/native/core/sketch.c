@@ -51,7 +51,7 @@ bool cms_sketch_init(cms_sketch *sketch) {
     cms_block *block = &sketch->block;
     cms_rwlock_init(block->lock = &sketch->lock);
     sketch->buffers = (cms_buffers){.block = block, .hasher = &sketch->hasher};
-    sketch->synopsis = (cms_synopsis){0};
+    sketch->synopsis = (cms_synopsis){.size = 0};
     if (cms_has_window(block) && !cms_has_sum(block) && (block->keep || cms_is_long(block)) &&
         (block->caches_estimates || !sketch->shared)) /* FNV-1a's files have no generation */
         block->synopsis = &sketch->synopsis;

@@ -63,7 +63,8 @@ static bool allocate(cms_synopsis *it, const cms_block *block) {
     it->gathered = (uint16_t *)(it->weights + weights);
     it->bitmaps = (uint16_t *)(((uintptr_t)(it->gathered + cells) | (CMS_LINE_PAIR - 1)) + 1);
     it->size = (size_t)size;
-    return (it->sums = sums) != NULL;
+    it->sums = sums;
+    return true;
 }
 
 static cms_weight *weights_of(const cms_block *block, const cms_slice *slice) {
