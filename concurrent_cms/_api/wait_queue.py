@@ -11,11 +11,12 @@ import contextlib
 import enum
 import itertools
 import operator
+import sys
 import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from .._atomic import PerProcess, holding
 
@@ -42,7 +43,7 @@ class Waiter:
         self.id = threading.get_ident() if loop is None else id(self)
         self.ticket = 0
         self.may_have_spent = False  # from just before a hit, until that is refused
-        if loop is None and any(group.needs_this_thread() for group in self._live_groups()):
+        if (found := _queues.get().get(queue)) and found.needs_this_thread(loop):
             self._queue_name = self  # in a signal handler or a task, it would wait for itself
 
     def wake(self) -> None:
@@ -84,19 +85,18 @@ class _Group:
 
     def beat(self) -> None:
         self._heartbeat = time.monotonic()
-        self._loops_thread = None if self.loop is None else threading.get_ident()
 
     def can_run(self, now: float) -> bool:
         is_stopped = self.loop is not None and not self.loop.is_running()
         return not is_stopped and now - self._heartbeat < _MISSED_POLLS * POLL_SECONDS
 
-    def needs_this_thread(self) -> bool:
+    def has_this_thread(self) -> bool:
         thread = threading.get_ident()
-        return thread in self.waiters if self.loop is None else thread == self._loops_thread
+        return thread == self.head.id or thread in self.waiters
 
 
 class _Queue:
-    """What must change together changes with no call between, so that no signal can part it."""
+    """What must change together changes with no call between, where a handler could raise."""
 
     def __init__(self, name: Hashable) -> None:
         self.name, self.lock, self._tickets = name, threading.RLock(), itertools.count()
@@ -115,6 +115,15 @@ class _Queue:
                 yield group
             elif group.loop is not None and group.loop.is_closed():
                 holding(self.lock, self._drop, group.loop)
+
+    def needs_this_thread(self, loop: Loop) -> bool:
+        """Whether a new waiter would block a call that this thread is in the middle of."""
+        if self.lock._is_owned():  # type: ignore[attr-defined]
+            return True
+        if (threads := self.groups.get(None)) and threads.has_this_thread():
+            return True
+        running = _running_loop() if loop is None else None
+        return running is not None and running in self.groups
 
     def check_in(self, waiter: Waiter) -> Place | None:
         """None if the last waiter has left meanwhile, which ended this queue."""
@@ -153,8 +162,16 @@ class _Queue:
     def _drop(self, loop: Loop) -> None:
         self._order = None
         self.groups.pop(loop, None)
-        if not self.groups and _queues.get().get(self.name) is self:
-            del _queues.get()[self.name]
+        queues = _queues.get()
+        if not self.groups and self.name in queues and queues[self.name] is self:
+            del queues[self.name]
+
+
+def _running_loop() -> Loop:
+    """Without importing asyncio, which is slow, and which another thread may be importing."""
+    with contextlib.suppress(KeyError, AttributeError, RuntimeError):
+        return cast(Loop, sys.modules["asyncio"].get_running_loop())
+    return None
 
 
 _queues: PerProcess[dict[Hashable, _Queue]] = PerProcess(dict)

@@ -209,6 +209,31 @@ def test_a_signal_handler_does_not_wait_for_the_call_that_it_interrupted(monkeyp
     assert succeeds(fork(work))
 
 
+@pytest.mark.parametrize("in_a_task", [False, True])
+def test_a_handler_can_wait_wherever_it_interrupts(monkeypatch, in_a_task):
+    """A profile function stands in for it, since handlers too run as calls start and end."""
+    monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.0001)
+    seconds = itertools.count(0, 0.3)
+    limiter = RateLimiter(1, 1, memory=2**16, clock=lambda: next(seconds))
+
+    def interrupt(frame, *_):
+        if frame.f_code.co_filename == wait_queue.__file__ and next(events) == place:
+            decisions.append(limiter.wait("key"))
+
+    for place in itertools.count():  # noqa: B007 - `interrupt` reads it
+        events, decisions = itertools.count(), []
+        limiter.charge("key", 1)
+        sys.setprofile(interrupt)
+        try:
+            own = asyncio.run(limiter.wait_async("key")) if in_a_task else limiter.wait("key")
+        finally:
+            sys.setprofile(None)
+        assert (own.allowed, all(decisions), wait_queue._queues.get()) == (True, True, {})
+        if not decisions:
+            break
+    assert place > 50
+
+
 def calls_made_by(limiter, tasks):
     """Later ones time out first, and the first is cancelled at the end."""
 
