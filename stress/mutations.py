@@ -184,6 +184,10 @@ MUTATIONS = {
         [("native/core/limits/forgiven.c", "has_reached_checkpoint(block) &&", "")],
         [("limiting/test_backups.py", "reader")],
     ),
+    "a table's sequence numbers": Mutation(
+        [("native/core/limits/forgiven.c", "entry.sequence > table->checkpoint.sequence", "false")],
+        [("limiting/test_backups.py", "middle")],
+    ),
     "the order of waiters": Mutation(
         [("_api/waiting.py", "place is Place.FIRST", "True")],
         [("limiting/test_waiting.py", "in_order or one_queue")],

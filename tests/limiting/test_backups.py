@@ -85,7 +85,7 @@ def test_a_table_that_is_behind_its_sketch_keeps_its_refunds(path, backup, clock
     assert admits(opened(backup, clock)) == LIMIT - 3
 
 
-@pytest.mark.parametrize(("earlier_refunds", "later_refunds"), [(0, 2), (1, 20)])
+@pytest.mark.parametrize(("earlier_refunds", "later_refunds"), [(0, 2), (1, 2), (1, 20)])
 def test_entries_that_are_ahead_of_the_tables_own_head_are_no_credit(
     path, backup, clock, earlier_refunds, later_refunds
 ):
@@ -98,6 +98,29 @@ def test_entries_that_are_ahead_of_the_tables_own_head_are_no_credit(
         file.seek(HEAD_SIZE)
         file.write(table_in(path).read_bytes()[HEAD_SIZE:])
     assert admits(opened(backup, clock)) == LIMIT - 3 - earlier_refunds
+
+
+def test_a_refund_in_the_middle_of_a_copy_is_no_credit_wherever_its_entry_lies(path, backup, clock):
+    """The table is small and crowded, so that some runs wrap round its end."""
+    options = {"memory": 2**16, "clock": clock}
+    limiter, keys = RateLimiter(LIMIT, shared=path, **options), range(300)
+    assert all(limiter.hit(key, 4) and limiter.refund(key) for key in keys)
+    for key in keys:
+        shutil.copytree(path, backup, dirs_exist_ok=True)
+        before, remaining = table_in(path).read_bytes(), limiter.peek(key, 0).remaining
+        limiter.charge(key, 1), limiter.refund(key)
+        after = table_in(path).read_bytes()
+        for cut in HEAD_SIZE, len(after) // 2 // 16 * 16:
+            table_in(backup).write_bytes(before[:cut] + after[cut:])
+            with RateLimiter(LIMIT, shared=backup, **options) as restored:
+                assert restored.peek(key, 0).remaining <= remaining
+
+
+def test_a_copy_without_its_table_keeps_the_counts(path, backup, clock):
+    limiter = opened(path, clock)
+    limiter.hit("key", 5), limiter.refund("key", 4)
+    shutil.copytree(path, backup, ignore=shutil.ignore_patterns("*.forgiven"))
+    assert admits(opened(backup, clock)) == LIMIT - 5
 
 
 def test_a_copy_of_a_busy_limiter_keeps_the_limit(path, tmp_path, clock):

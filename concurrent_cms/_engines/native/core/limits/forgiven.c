@@ -5,7 +5,10 @@
 enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS }; /* a limiter has 11 at most */
 
 typedef struct {
-    uint64_t digest;
+    union {
+        uint64_t digest;
+        uint64_t sequence; /* in a vacancy: that of the latest refund beside it, or 0 */
+    };
     uint64_t value; /* the amount, above the slice's position in the ring; 0 if vacant */
 } Entry;
 
@@ -15,7 +18,7 @@ typedef struct {
     uint32_t count;
     struct { /* how far the block had counted at the latest refund */
         cms_mark slice;
-        uint64_t total;
+        uint64_t total, sequence;
     } checkpoint;
     _Alignas(CMS_CACHE_LINE) Entry entries[];
 } Table;
@@ -28,6 +31,7 @@ CMS_ASSERT_FIELD(Table, mark.position, 20, 4);
 CMS_ASSERT_FIELD(Table, count, 24, 4);
 CMS_ASSERT_FIELD(Table, checkpoint.slice, 32, 8);
 CMS_ASSERT_FIELD(Table, checkpoint.total, 40, 8);
+CMS_ASSERT_FIELD(Table, checkpoint.sequence, 48, 8);
 
 static Table *table_of(const cms_block *block) { return (Table *)block->forgiven; }
 
@@ -96,7 +100,7 @@ static void put(const cms_block *block, uint64_t digest, size_t position, uint64
     if (!entry)
         return;
     table_of(block)->count += !entry->value;
-    *entry = (Entry){digest, (entry->value | position) + (amount << POSITION_BITS)};
+    *entry = (Entry){{digest}, (entry->value | position) + (amount << POSITION_BITS)};
 }
 
 /* Starting from a vacancy, each entry that stays is put back no further on than it was. */
@@ -131,14 +135,30 @@ static void take_checkpoint(const cms_block *block) {
     table_of(block)->checkpoint.total = cms_slice_aged(block, age)->total;
 }
 
+/* As in a seqlock: a copy that reads the head before a refund, and its entries after, also gets a
+ * sequence number above the head's. Only vacancies have room for one. The key's run has one at each
+ * end, since the later of them comes first in the file if the run wraps round. */
+static void raise_sequence(const cms_block *block, uint64_t digest) {
+    Table *table = table_of(block);
+    uint64_t sequence = ++table->checkpoint.sequence;
+    size_t length = length_of(block), steps[] = {1, length - 1};
+    for (int side = 0; side < 2; side++) {
+        size_t at = cms_column(digest, 1, (uint32_t)length);
+        for (size_t left = length; left && table->entries[at].value; left--)
+            at = (at + steps[side]) % length;
+        if (!table->entries[at].value)
+            table->entries[at].sequence = sequence;
+    }
+}
+
 static bool has_reached_checkpoint(const cms_block *block) {
     size_t age = cms_rotations_since(block, table_of(block)->checkpoint.slice);
     return age == block->ring_length ||
            cms_slice_aged(block, age)->total >= table_of(block)->checkpoint.total;
 }
 
-/* A worker of an earlier release takes no checkpoint, and a copy reads the entries after the head.
- * So each entry must also be the key's only one for its slice, and within the key's count there. */
+/* A worker of an earlier release takes no checkpoint. So each entry must also be the key's only one
+ * for its slice, and within the key's count there. */
 static bool has_sound_entries(const cms_block *block, const cms_hasher *hasher) {
     const Table *table = table_of(block);
     size_t count = 0, length = length_of(block);
@@ -146,6 +166,8 @@ static bool has_sound_entries(const cms_block *block, const cms_hasher *hasher) 
         Entry entry = *at;
         size_t age = entry.value ? age_of(block, entry.value) : block->ring_length;
         count += entry.value != 0;
+        if (!entry.value && entry.sequence > table->checkpoint.sequence)
+            return false;
         if (age >= block->ring_length)
             continue;
         cms_location location;
@@ -196,8 +218,10 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
     if (vacancies && (uint64_t)table_of(block)->count + vacancies > length_of(block) / 8 * 7)
         return false;
     take_checkpoint(block);
+    raise_sequence(block, location->digest);
     for (size_t number = 0; number < ring; number++)
         if (amounts[number])
             put(block, location->digest, (oldest + number) % ring, amounts[number]);
+    raise_sequence(block, location->digest); /* a new entry has taken the vacancy's place */
     return true;
 }
