@@ -16,7 +16,8 @@ typedef struct {
     uint8_t signature[16];
     cms_mark mark; /* when the entries were last brought up to date */
     uint32_t count;
-    struct { /* how far the block had counted at the latest refund */
+    uint32_t padding; /* which a 32-bit compiler would not add */
+    struct {          /* how far the block had counted at the latest refund */
         cms_mark slice;
         uint64_t total, sequence;
     } checkpoint;
