@@ -87,6 +87,8 @@ CALLS = {
     "an own clock": lambda: clocked.add("a"),
     "a subclass": lambda: subclassed["a"],
     "hits": lambda: (roomy.hit("a"), tight.with_limit(2).hit("a"), wrapping.hit("a")),
+    "a limiter's other calls": lambda: (roomy.peek("a"), roomy.charge("a"), roomy.refund("a")),
+    "a limit": lambda: roomy.limit,
     "records": lambda: (stats.record("a", 2.0, error=True), stats.record("a"), timed_block()),
     "the check for a fork": notice_fork,  # in each call on a RedisSketch
     "WSGI counting": wsgi_request(wsgi.CountingMiddleware, sketch, limit=1, trusted_proxies=1),

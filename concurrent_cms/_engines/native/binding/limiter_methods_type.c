@@ -3,8 +3,6 @@
 #include "arguments.h"
 #include "callers.h"
 
-#include <structmember.h>
-
 typedef struct {
     PyObject_HEAD
     Core *_Atomic admitted;
@@ -107,11 +105,18 @@ static PyMethodDef methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
-/* Here and not in the instance's dict, which would take longer to make than a hit does. */
-static PyMemberDef members[] = {
-    {"_cms_counts", T_OBJECT_EX, offsetof(LimiterMethods, counts), READONLY, NULL},
-    {"_cms_limit", T_OBJECT_EX, offsetof(LimiterMethods, limit_object), READONLY, NULL},
-    {NULL, 0, 0, 0, NULL},
+static PyObject *get_field(PyObject *self, void *offset) {
+    PyObject *field = *(PyObject **)((char *)self + (size_t)offset);
+    return field ? Py_NewRef(field)
+                 : PyErr_Format(PyExc_AttributeError, "the limiter's __init__ has not run");
+}
+
+/* Not in the instance's dict, which would take longer to make than a hit does. Nor are they slots,
+ * for which threads with no GIL would queue. */
+static PyGetSetDef fields[] = {
+    {"_cms_counts", get_field, NULL, NULL, (void *)offsetof(LimiterMethods, counts)},
+    {"_cms_limit", get_field, NULL, NULL, (void *)offsetof(LimiterMethods, limit_object)},
+    {NULL, NULL, NULL, NULL, NULL},
 };
 
 PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
@@ -162,7 +167,7 @@ static PyType_Slot slots[] = {
     {Py_tp_dealloc, limiter_dealloc},
     {Py_tp_traverse, limiter_traverse},
     {Py_tp_methods, methods},
-    {Py_tp_members, members},
+    {Py_tp_getset, fields},
     {0, NULL},
 };
 
