@@ -39,8 +39,10 @@ def _run(kind: str, limiter: RateLimiter, deadlines: list[float]) -> list[bool]:
     }
     # Python 3.11 scans all threads that are not daemons whenever one of those starts or ends.
     threads = [threading.Thread(target=jobs[kind], args=[end], daemon=True) for end in deadlines]
-    for step, thread in itertools.product(["start", "join"], threads):
-        getattr(thread, step)()
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
     return allowed
 
 
