@@ -7,12 +7,11 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
 
 from .._api import internal
-from .._model.errors import IncompatibleSketchError, SketchError
+from .._model.errors import SketchError
 from .._model.text import as_text
-from . import sources, terminal, views
+from . import merging, sources, terminal, views
 from .stats_view import StatsView
 from .tallying import Tally
 
@@ -130,21 +129,8 @@ def count(options: Namespace) -> None:
 
 def merge(options: Namespace) -> None:
     """Save the sum of several sketches."""
-    # The latest goes first, so that older windows expire against it.
-    parts = sorted(
-        ((sources.read(path), path) for path in options.files), key=lambda part: -part[0].moment
-    )
-    (first, first_path), least_top = parts[0], min(part.sketch.top_size for part, _ in parts)
-    if not least_top and any(part.sketch.top_size for part, _ in parts):
-        plain = next(path for part, path in parts if not part.sketch.top_size)
-        raise SketchError(f"cannot merge: {plain!r} keeps no top keys, so the sum would lose all")
-    total = internal.empty_sketch(
-        replace(internal.options_of(first.sketch), top=least_top), lambda: first.moment
-    )
-    for other, path in parts:
-        try:
-            total.merge(other.sketch)
-        except IncompatibleSketchError as error:
-            raise SketchError(f"cannot merge {first_path!r} with {path!r}: {error}") from None
+    total, warning = merging.sum_of(options.files)
     sources.check_output(options.output)
     total.save(options.output)
+    if warning:
+        terminal.warn(warning)

@@ -13,6 +13,8 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from .._model.text import printable
+
 if sys.platform != "win32":
     import termios
     import tty
@@ -36,6 +38,10 @@ def draw(lines: list[str]) -> None:
     # Terminals disagree on the width of a few characters, and that must not shift the rows.
     rows = "".join(f"{_ERASE_LINE}{line}\n" for line in lines)
     sys.stdout.write(_NO_WRAPPING + _HOME + rows + _ERASE_BELOW + _WRAPPING)
+
+
+def warn(message: str) -> None:
+    print(f"concurrent-cms: {printable(message)}", file=sys.stderr)
 
 
 def show_status(text: str) -> None:

@@ -49,6 +49,10 @@ class Snapshot:
     def candidates(self) -> Records:
         return Records((parts[1] for _, parts in self.slices if parts), self.options.depth)
 
+    def floors(self) -> list[int]:
+        """For each slice, the most that a key which is not its candidate was counted there."""
+        return [EXPORTED_HEAD.unpack_from(parts[1])[0] if parts else 0 for _, parts in self.slices]
+
     def each_slice(self) -> list["Snapshot"]:
         """Those that have parts, each as a sketch with no window."""
         options = self.options.without_window()
@@ -58,8 +62,8 @@ class Snapshot:
         slices = (Slice(total, parts[:1] + parts[2:]) for total, parts in self.slices)
         return Snapshot(replace(self.options, top=0), self.tick, tuple(slices))
 
-    def without_candidates(self) -> "Snapshot":
-        none = memoryview(EXPORTED_HEAD.pack(0, 0))
+    def without_candidates(self, floor: int = 0) -> "Snapshot":
+        none = memoryview(EXPORTED_HEAD.pack(floor, 0))
         return self._changed(lambda total, parts: Slice(total, (parts[0], none, *parts[2:])))
 
     def only_candidates(self) -> "Snapshot":
