@@ -5,33 +5,27 @@ more. So memory stays bounded, and a slow pipe is counted as it comes.
 """
 
 import codecs
-import importlib
 import io
 import itertools
 import os
 import re
 import stat
-import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from .._model.errors import SketchError
 from .._storage.header import SAVED_MAGIC, SHARED_MAGIC
+from . import compression
+from .compression import Pieces
 
 STANDARD_INPUT = "-"
 LONGEST_LINE = 2**20  # bytes of UTF-8, without the line's end
 
 _PIECE_SIZE = 2**18  # it stays in the processor's cache
-_HEAD_SIZE = 10
+_MAGIC_SIZE, _TAR_HEADER_SIZE = 10, 512
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 # Each is known by how the data starts, and the first that matches wins.
-_COMPRESSIONS = {
-    rb"\x1f\x8b": "gzip",
-    rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
-    rb"\xfd7zXZ\0": "lzma",
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": "compression.zstd",
-}
 _WIDE_ENCODINGS = {
     rb"\xff\xfe\0\0": "utf-32-le",
     rb"\0\0\xfe\xff": "utf-32-be",
@@ -40,10 +34,15 @@ _WIDE_ENCODINGS = {
 }
 _NOT_TEXT = {
     rb"PK\x03\x04": "a zip archive, so pipe it in from `unzip -p`",
+    # By the size, time and checksum, which are octal: old tars have no magic.
+    rb"(?s).{99}\0.{24}[0-7 \0]{24}[0-7 ]{6}[0-7 \0][ \0]|.{257}ustar( {2})?\0": (
+        "a tar archive, so pipe it in from `tar -xOf`"
+    ),
+    rb"7z\xbc\xaf\x27\x1c": "a 7z archive, so pipe it in from `7z e -so`",
+    b"|".join(compression.MODULES): "compressed twice, so pipe it in from `zcat` or its like",
     re.escape(SAVED_MAGIC) + b"|" + re.escape(SHARED_MAGIC): "a sketch, which `top` reads",
 }
 
-Pieces = Iterator[bytes]
 Wait = Callable[[int], None]  # until a descriptor can be read; a view is drawn meanwhile
 
 
@@ -108,9 +107,10 @@ def _look_at(path: str) -> os.stat_result:
 
 def blocks_of(pieces: Pieces) -> Iterator[Block]:
     """An error's message says what the input is, and lacks only its name."""
-    head, pieces = _peek(pieces)
-    if compression := _recognise(head, _COMPRESSIONS):
-        head, pieces = _peek(_decompressed(pieces, compression))
+    head, pieces = _peek(pieces, _MAGIC_SIZE)
+    if module_name := _recognise(head, compression.MODULES):
+        pieces = compression.decompressed(pieces, module_name, _PIECE_SIZE)
+    head, pieces = _peek(pieces, _TAR_HEADER_SIZE)
     if what := _recognise(head, _NOT_TEXT):
         raise SketchError(f"is not text: it is {what}")
     if encoding := _recognise(head, _WIDE_ENCODINGS):
@@ -118,53 +118,19 @@ def blocks_of(pieces: Pieces) -> Iterator[Block]:
     return _whole_lines(pieces)
 
 
-def _peek(pieces: Pieces) -> tuple[bytes, Pieces]:
-    """The start, and all of the pieces still. A short line of plain text is not kept waiting."""
+def _peek(pieces: Pieces, size: int) -> tuple[bytes, Pieces]:
+    """The start, and all of the pieces still. A whole line is not kept waiting."""
     head = b""
     for piece in pieces:
         head += piece
-        if len(head) >= _HEAD_SIZE or (head.endswith(b"\n") and b"\0" not in head):
+        has_line = _LINE_END.search(head) and (len(head) >= _MAGIC_SIZE or b"\0" not in head)
+        if has_line or len(head) >= size:
             break
     return head, itertools.chain([head], pieces)
 
 
 def _recognise(head: bytes, kinds: dict[bytes, str]) -> str | None:
     return next((kind for start, kind in kinds.items() if re.match(start, head)), None)
-
-
-class _AsFile(io.RawIOBase):
-    def __init__(self, pieces: Pieces) -> None:
-        self._pieces, self._rest = pieces, b""
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data = self._rest or next(self._pieces, b"")
-        size = min(len(data), len(buffer))
-        buffer[:size], self._rest = data[:size], data[size:]
-        return size
-
-
-def _decompressed(pieces: Pieces, module_name: str) -> Pieces:
-    try:
-        module = importlib.import_module(module_name)
-    except ImportError:
-        raise SketchError(
-            f"needs the {module_name} module, which this Python lacks"
-            + ", so pipe it in from `zstdcat`" * module_name.endswith("zstd")
-        ) from None
-    own_error: Any = getattr(module, "LZMAError", None) or getattr(module, "ZstdError", zlib.error)
-    try:
-        with module.open(io.BufferedReader(_AsFile(pieces), _PIECE_SIZE)) as file:
-            while piece := file.read1(_PIECE_SIZE):
-                yield piece
-    except EOFError:
-        raise SketchError("is a compressed file that was cut short") from None
-    except (OSError, zlib.error, own_error) as error:
-        if getattr(error, "errno", None):
-            raise  # from the system, and not about the data
-        raise SketchError(f"is a damaged compressed file: {error}") from None
 
 
 def _as_utf8(pieces: Pieces, encoding: str) -> Pieces:

@@ -6,6 +6,7 @@ import json
 import lzma
 import os
 import signal
+import tarfile
 import zipfile
 from collections import Counter
 
@@ -104,12 +105,17 @@ def with_mark(encoding):
     return ("\ufeff" + LOG.replace("\n", "\r\n")).encode(encoding)
 
 
+PARTS_OF_LOG = CLEAN[:26], b"", CLEAN[26:]
 VARIANTS = {
     "gzip": gzip.compress(CLEAN),
     "gzip in two parts": gzip.compress(CLEAN[:26]) + gzip.compress(CLEAN[26:]),
     "bzip2": bz2.compress(CLEAN),
     **({"zstd": zstd.compress(CLEAN[:9]) + zstd.compress(CLEAN[9:])} if zstd else {}),
     "xz": lzma.compress(CLEAN),
+    **{
+        f"{module.__name__}, padded": bytes(4).join([*map(module.compress, PARTS_OF_LOG), b""])
+        for module in (gzip, bz2, lzma)
+    },
     **{name: with_mark(name) for name in ("utf-8", "utf-16le", "utf-16be", "utf-32le", "utf-32be")},
     **{f"unmarked {name}": LOG.encode(name) for name in ("utf-16le", "utf-16be")},
     "gzip of UTF-16": gzip.compress(with_mark("utf-16le")),
@@ -215,7 +221,21 @@ def zipped():
     return data.getvalue()
 
 
+def tarred(mode, name="log", dialect=tarfile.PAX_FORMAT):
+    with tarfile.open(mode=mode, fileobj=(data := io.BytesIO()), format=dialect) as archive:
+        member = tarfile.TarInfo(name)
+        member.size = len(CLEAN)
+        archive.addfile(member, io.BytesIO(CLEAN))
+    return data.getvalue()
+
+
 BAD_FILES = [
+    *((tarred(mode), "tar -xOf") for mode in ("w", "w:gz", "w:bz2", "w:xz")),
+    (tarred("w", "x" * 100, tarfile.GNU_FORMAT), "tar -xOf"),
+    (tarred("w").replace(b"ustar\x0000", bytes(8)), "tar -xOf"),
+    (gzip.compress(VARIANTS["xz"]), "compressed twice"),
+    *((VARIANTS[name] + b"?" + VARIANTS[name][1:], "damaged") for name in ("gzip", "bzip2", "xz")),
+    *((VARIANTS[name] + VARIANTS[name][:3], "cut short") for name in ("gzip", "bzip2", "xz")),
     *((VARIANTS[name][:-5], "cut short") for name in ("gzip", "bzip2", "xz")),
     *((VARIANTS[name][:10] + b"\xff" * 99, "damaged") for name in ("gzip", "bzip2", "xz")),
     (VARIANTS["gzip"][:-8] + bytes(8), "CRC check failed"),
