@@ -11,6 +11,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 ENGINES = Path("concurrent_cms/_engines")
+EXTENSIONS = Path(ENGINES, "native/_core"), Path("concurrent_cms/_cli/scanner/_scan")
 _PYTHON_HEADERS = ["-isystem", sysconfig.get_path("include")]
 
 RELEASES = "c15c203", "7990d07", "efa4874"  # oldest first
@@ -33,10 +34,11 @@ def copy_project(folder: Path) -> None:
         shutil.copy(ROOT / part, folder)
 
 
-def _build_extension(native: Path, flags: list[str], compiler: str = "cc") -> None:
-    output = native / f"_core{sysconfig.get_config_var('EXT_SUFFIX')}"
+def _build_extension(output: Path, flags: list[str], compiler: str = "cc") -> None:
+    """From all the C in its folder."""
     flags = ["-shared", "-fPIC", *_PYTHON_HEADERS, *flags]
-    compile_c(sorted(native.rglob("*.c")), output, flags, compiler)
+    sources = sorted(output.parent.rglob("*.c"))
+    compile_c(sources, output.with_suffix(sysconfig.get_config_var("EXT_SUFFIX")), flags, compiler)
 
 
 @contextlib.contextmanager
@@ -52,7 +54,8 @@ def variant(
             if old not in file.read_text():
                 raise RuntimeError(f"cannot find {old!r} in {relative}")
             file.write_text(file.read_text().replace(old, new))
-        _build_extension(folder / ENGINES / "native", flags, compiler)
+        for extension in EXTENSIONS:
+            _build_extension(folder / extension, flags, compiler)
         yield folder
 
 
@@ -68,4 +71,6 @@ def build_release(
     settings = tomllib.loads((folder / "pyproject.toml").read_text())
     own_flags = settings["tool"]["setuptools"]["ext-modules"][0]["extra-compile-args"]
     (native,) = source.rglob("native")
-    _build_extension(native, [*sysconfig.get_config_var("CFLAGS").split(), *own_flags, *flags])
+    _build_extension(
+        native / "_core", [*sysconfig.get_config_var("CFLAGS").split(), *own_flags, *flags]
+    )

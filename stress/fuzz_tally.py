@@ -1,88 +1,126 @@
-"""What `stress.fuzz tally` checks of any input. Its first two bytes choose how it is read."""
+"""What `stress.fuzz tally` checks of any input: the scanner in C must change nothing.
+
+The first three bytes choose the format, the query and the size of the pieces.
+"""
 
 import contextlib
 import csv
 import io
+import re
 from collections import Counter
 from pathlib import Path
 
-from concurrent_cms import SketchError
-from concurrent_cms._api import internal
+from concurrent_cms import CountMinSketch, SketchError
 from concurrent_cms._cli import formats, lines
-from concurrent_cms._cli.formats import hints, tables
-from concurrent_cms._cli.formats.base import is_blank
-from concurrent_cms._cli.formats.logs import words_of
-from concurrent_cms._cli.formats.objects import Names
-from concurrent_cms._cli.query import Query
+from concurrent_cms._cli.formats import delimited, hints
+from concurrent_cms._cli.formats.base import Context
+from concurrent_cms._cli.notes import Reason
+from concurrent_cms._cli.query import Condition, Query
+from concurrent_cms._cli.records import Records
+from concurrent_cms._cli.scanner.scanner import Scanner
+from concurrent_cms._cli.totals import Totals
 
-_SEEDS = [
-    b'Title\n\nuser;status\n"a;\n""b""";200\r\nuser;status\n;\nann\n',
-    b'sep=|\nuser|status\n"open|1\nbob|2\n',
-    b'{"user":"Jos\\u00e9","status":200,"a":{"b":[1]}}\n[\n{"User":{"x":1}}\n',
-    b'user="a \\"b" status=200 "x y=1" flag\n',
-    b'#Fields: user status\nann "2 ""0"\n#fields\tuser\nbob\t\n',
-    b'h:80 ::1 - a b [t] "GET /a?b HTTP/1.1" 200 5 "-" "x \\"y\\x22"\n',
-    b"\xef\xbb\xbf a \x0b b\xff\r\r\nuser status\nann 200",
+KINDS = [None, *formats.FORMATS]
+QUERIES = [
+    Query(keys, [], conditions, amount, None, has_header)
+    for keys, conditions, amount, has_header in [
+        ([], [], None, False),
+        ([1], [], None, False),
+        ([2, -1], [], None, False),
+        ([-2], [Condition(1, "a", True)], 3, True),
+        ([], [Condition(2, re.compile("[a2]"), False)], None, True),
+        (["user"], [], None, False),
+        (["user"], [Condition("status", "200", False)], "bytes", False),
+        (["status", "user"], [Condition("bytes", re.compile("5"), True)], None, False),
+        (["client", "time"], [], None, False),
+        (["method", "path"], [Condition("query", "b", True)], 11, False),
+        (["referrer", "agent", 12], [], None, False),
+        (["a.b.0", "user.x"], [], None, False),
+    ]
 ]
-_FIELDS: list[list[int | str]] = [[1], [2, -1], ["user"], ["status", "user"], ["a.b.0", "user.x"]]
+
+_REQUEST = b' - a b [t] "GET /a?c HTTP/1.1" 200 5 "-" "x" 7 "y z"\n'
+_SEEDS = [
+    b'Title\n\nuser;status;bytes\n"a;\n""b""";200;1\r\nb;200;2.5\nuser;status;bytes\n;\nTotal;;3\n',
+    b'sep=|\nuser|status|bytes\n---|---\n"open|200|1\nbob|200|2\n"c"|200|3\n(3 rows)\n```\n',
+    b'user\tstatus\tbytes\na\t200\t1\nb\t200\t1.234\nc\t200\t"\nd\t200\t1,5\n',
+    b'{"user":"Jos\\u00e9","status":200,"a":{"b":[1]}}\n[\nweb-1 | {"User":{"x":1},"_user":1}\n',
+    b'user="a \\"b" status=200 "x y=1" flag\n',
+    b'#Fields: user status\nann "2 ""0"\n#fields\tuser\nb\\x09b\t\n',
+    b"".join(start + _REQUEST for start in (b"::1", b"1.1.1.1, 2.2.2.2 3.3.3.3", b"1.1.1.1 ::1")),
+    b"".join(start + _REQUEST for start in (b"::1", b"h:80 ::1", b"h ::1", b"\\x22")),
+    b"\xef\xbb\xbf a \x0b b\xff\r\r\nuser status  bytes\nann 200 1\nb b  200         2\nc 200 3",
+]
+_SKETCH = CountMinSketch.from_dimensions(2, 2)
+
+
+class _ExactTotals(Totals):
+    def __init__(self) -> None:
+        super().__init__(_SKETCH)
+        self.sums, self.lines = Counter[object](), Counter[object]()
+
+    def add(self, keys: list[object], amounts: list[int], lines: list[int]) -> None:
+        for key, amount, count in zip(keys, amounts, lines, strict=True):
+            self.sums[key] += amount
+            self.lines[key] += count
 
 
 def write_seeds(corpus: Path) -> None:
     for number, seed in enumerate(_SEEDS):
-        (corpus / str(number)).write_bytes(bytes([16, 9]) + seed)
+        for query in range(len(QUERIES)):
+            (corpus / f"{number}-{query}").write_bytes(bytes([0, query, 40]) + seed)
 
 
 def check(data: bytes) -> None:
-    choice, size, text = *data[:2].ljust(2, b"\0"), data[2:]
+    kind, choice, size, text = *data[:3].ljust(3, b"\0"), data[3:]
+    query = QUERIES[choice % len(QUERIES)]._replace(format=KINDS[kind % len(KINDS)])
     pieces = [text[at : at + size + 1] for at in range(0, len(text), size + 1)]
-    blocks = list(lines._whole_lines(iter(pieces)))
-    found = [line for block in blocks for line in block.lines()]
-    assert found == [line for block in lines._whole_lines(iter([text])) for line in block.lines()]
-    check_fields_in_c(blocks, found, choice % 7 - 3)
+    found = _lines_of(pieces)
+    assert found == _lines_of([text])
+    hints.hint_for(query, formats.kind_of(query, "-"), found)
     _check_rows(found)
-    kind = [None, *formats.FORMATS][choice % 8]
-    query = Query(_FIELDS[choice // 8 % 5], [], [], None, kind, has_header=choice > 200)
-    kind = formats.kind_of(query, "-")
-    hints.hint_for(query, kind, found)
-    if found and not is_blank(found[0]):
-        with contextlib.suppress(SketchError):
-            values = _read(query, kind, found, len(found))
-            assert len(values) == len(found)
-            assert len(found) > 999 or values == _read(query, kind, found, size % 3 + 1)
+    compare(query, pieces)
 
 
-def _read(query: Query, kind: str | None, found: list[str], at_a_time: int) -> list[object]:
-    """The pace decides which lines take a reader's short cut."""
-    reader, values = formats.choose(query, kind, found, True, Names(query)), list[object]()
-    assert reader is not None
-    for end in range(at_a_time, len(found) + at_a_time, at_a_time):
-        values += reader.read(found[len(values) : end], is_last=end >= len(found))
-    return values
+def compare(query: Query, pieces: list[bytes]) -> None:
+    in_python, with_c = _count(query, pieces, False), _count(query, pieces, True)
+    assert in_python == with_c, (query, pieces, in_python, with_c)
 
 
-def check_fields_in_c(blocks: list[lines.Block], found: list[str], field: int) -> None:
-    """The keys must be those that Python finds."""
-    sums, expected = internal.field_sums(field), Counter[bytes]()
-    for text, start, stop in (span for block in blocks for span in block.spans):
-        assert sums.feed(text, start, stop) == stop
-    for line in (line for line in found if not is_blank(line)):
-        words = words_of(line) if field else [line]
-        key = words[field - (field > 0)] if abs(field) <= len(words) else ""
-        expected[key.encode("utf-8", "surrogateescape")] += 1
-    keys, counts, without_key = sums.take(2**20)
-    as_bytes = (key.encode() if isinstance(key, str) else key for key in keys)
-    assert expected.pop(b"", 0) == without_key
-    assert expected == dict(zip(as_bytes, counts, strict=True))
+def _lines_of(pieces: list[bytes]) -> list[str]:
+    return [line for one in lines._whole_lines(iter(pieces)) for line in lines.lines_in(one.text)]
+
+
+def _count(query: Query, pieces: list[bytes], uses_c: bool) -> object:
+    """As on a pipe that somebody watches, and that cannot be read again."""
+    totals = _ExactTotals()
+    records = Records(Context(query, lambda advice: None, lambda: None), totals)
+    scanner, plan = Scanner(query, totals), None
+    try:
+        records.start("-")
+        for block in lines._whole_lines(iter(pieces)):
+            if uses_c:
+                scanner.scan(block, plan)
+                plan = records.plan  # a block late, as a second worker's may be
+                scanner.share_with(records)
+                scanner.commit()
+            else:
+                records.take(lines.lines_in(block.text))
+            records.catch_up()
+        records.end()
+    except SketchError as error:
+        return str(error)
+    records.flush()
+    scanner.flush()
+    noted = {reason: totals.noted[reason] for reason in Reason}
+    return +totals.sums, totals.lines, noted, totals.first_noted
 
 
 def _check_rows(found: list[str]) -> None:
     """Where the standard reader finds no fault, its rows are ours."""
-    ours = tables.rows_of(found, ";", is_last=True)
-    for line in found:
-        if column := internal.plain_column([line], ";", 1, 3):
-            (row,) = csv.reader([line], delimiter=";", skipinitialspace=True, strict=True)
-            assert (column, len(row) <= 3) == (row[1:2] or [""], True)
+    ours = [row for row in delimited.rows_of(found, ";") if row is None or any(row)]
     whole = io.StringIO("".join(f"{line}\n" for line in found), newline="\n")
     with contextlib.suppress(csv.Error):
-        theirs = list(csv.reader(whole, delimiter=";", skipinitialspace=True, strict=True))
-        assert len(found) > 999 or list(filter(None, ours)) == list(filter(None, theirs))
+        theirs = csv.reader(whole, delimiter=";", skipinitialspace=True, strict=True)
+        stripped = [[cell.strip() for cell in row] for row in theirs]
+        assert len(found) > 999 or ours == list(filter(any, stripped))

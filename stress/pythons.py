@@ -46,8 +46,9 @@ def _output(python: str, source: str, **environment: str) -> str:
 def _compile_strictly(python: str, scratch: Path) -> None:
     headers = _output(python, "import sysconfig; print(sysconfig.get_path('include'))")
     flags = ["-O3", "-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", "-isystem", headers]
-    sources = sorted(builds.ROOT.glob("concurrent_cms/_engines/native/**/*.c"))
-    builds.compile_c(sources, scratch / "strict.so", flags)
+    for extension in builds.EXTENSIONS:
+        sources = sorted((builds.ROOT / extension).parent.rglob("*.c"))
+        builds.compile_c(sources, scratch / "strict.so", flags)
     print("compiles cleanly", flush=True)
 
 

@@ -32,7 +32,7 @@ _QUICK_TESTS = [
     "tests/storage/test_version_2.py",
 ]
 # Its first frame, after any of the sanitizer's own or inlined from Python's headers.
-_OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_core\.")
+_OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_(core|scan)\.")
 
 
 def thread_sanitizer_command(root: Path, scratch: Path, rounds: int, *flags: str) -> list[str]:

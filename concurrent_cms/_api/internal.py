@@ -1,24 +1,20 @@
 """What the integrations and the command may ask of a sketch beyond its public methods."""
 
-import secrets
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._engines.protocol import Engine, ReadSteps
 from .._engines.protocol import now as now
 from .._model.options import Clock, Options
 from .._model.snapshot import Snapshot
 from . import batches
-from .count_min_sketch import HAS_EXTENSION, CountMinSketch
+from .count_min_sketch import CountMinSketch
 from .opening import like as like
 from .opening import open_sketch, unopened
 from .questions import merge_together
 from .readable import Readable
 from .sketch import Sketch
-
-if TYPE_CHECKING or HAS_EXTENSION:
-    from .._engines.native import _core
 
 Steps = Engine
 
@@ -100,16 +96,6 @@ def seconds_until_below(steps: ReadSteps, key: object, limit: int) -> float:
 def drain_into(sketch: Sketch, blank: Sketch) -> None:
     """`drain`, into an empty copy that the caller already has, so that no exception can lose it."""
     sketch._cms_engine.copy_to(blank._cms_engine, True)
-
-
-def field_sums(field: int) -> Any:
-    """An exact counter of one field of many lines, in C. None without the extension."""
-    return _core.FieldSums(field, secrets.randbits(64)) if HAS_EXTENSION else None
-
-
-def plain_column(lines: list[str], separator: str, index: int, width: int) -> list[str] | None:
-    """A short cut to a field of each CSV row. None if there is none for these lines."""
-    return _core.plain_column(tuple(lines), separator, index, width) if HAS_EXTENSION else None
 
 
 def peek(sketch: CountMinSketch) -> Snapshot:

@@ -14,6 +14,7 @@ from .._model.options import MAX_TOP
 from .._model.row import MEASURES
 from .._model.text import printable
 from . import commands, formats, lines, values
+from .amounts import MOST_PLACES
 
 _NAME = "concurrent-cms"
 
@@ -94,8 +95,18 @@ def _add_tally_arguments(tally: argparse.ArgumentParser) -> None:
         metavar="FIELD=TEXT",
         help="count only these records; also FIELD!=TEXT, FIELD~REGEX and FIELD!~REGEX",
     )
+    tally.add_argument("--sum", type=values.field, metavar="FIELD", help="add this in place of 1")
     tally.add_argument(
-        "--sum", type=values.field, metavar="FIELD", help="add this whole number in place of 1"
+        "--decimals",
+        type=values.whole_number(0, MOST_PLACES),
+        metavar="N",
+        help="sum to this many decimal places (default: as many as the input has)",
+    )
+    tally.add_argument(
+        "--decimal-mark",
+        choices=[".", ","],
+        metavar="MARK",
+        help="a point or a comma, to settle whether 1.234 and 1,234 are thousands",
     )
     tally.add_argument("--format", choices=formats.FORMATS, help="where the input does not show it")
     tally.add_argument(
@@ -153,6 +164,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     )
     if options.run is commands.tally and not options.window and (options.last or options.rising):
         parser.error("tally needs --window for --last and --rising")
+    has_no_sum = options.run is commands.tally and options.sum is None
+    if has_no_sum and (options.decimals is not None or options.decimal_mark):
+        parser.error("tally needs --sum for --decimals and --decimal-mark")
     try:
         options.run(options)
         sys.stdout.flush()

@@ -47,23 +47,18 @@ Wait = Callable[[int], None]  # until a descriptor can be read; a view is drawn 
 
 
 class Block(NamedTuple):
-    """Whole lines, still where they were read."""
-
-    spans: list[tuple[bytes, int, int]]  # of a text, from and to
+    text: bytes  # whole lines, each with its end
     too_long: bytes = b""  # the start of a line that a blank one stands in for
 
-    @property
-    def size(self) -> int:
-        return sum(stop - start for _, start, stop in self.spans)
 
-    def lines(self) -> list[str]:
-        """Without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
-        data = b"".join(memoryview(text)[start:stop] for text, start, stop in self.spans)
-        text = data.decode("utf-8", "surrogateescape")
-        text = io.IncrementalNewlineDecoder(None, translate=True).decode(text, final=True)
-        if not text.isascii():  # files that were joined have a byte-order mark at each seam
-            text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
-        return text.split("\n")[:-1]
+def lines_in(data: bytes) -> list[str]:
+    """Without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
+    text = data.decode("utf-8", "surrogateescape")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if not text.isascii():  # files that were joined have a byte-order mark at each seam
+        text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
+    return text.split("\n")[:-1]
 
 
 def name_of(path: str) -> str:
@@ -74,8 +69,21 @@ class Reader:
     def __init__(self, paths: list[str]) -> None:
         self.bytes_read = 0
         files = [_look_at(path) for path in paths]
-        is_known = all(stat.S_ISREG(file.st_mode) for file in files)
-        self._size = sum(file.st_size for file in files) if is_known else 0
+        self._is_file = {
+            path: stat.S_ISREG(file.st_mode) for path, file in zip(paths, files, strict=True)
+        }
+        self._size = sum(file.st_size for file in files) if all(self._is_file.values()) else 0
+        if self._is_file.get(STANDARD_INPUT):
+            self._start_of_standard_input = os.lseek(0, 0, os.SEEK_CUR)
+
+    def is_file(self, path: str) -> bool:
+        """Then it can be read again."""
+        return self._is_file[path]
+
+    def rewind(self) -> None:
+        self.bytes_read = 0
+        if self._is_file.get(STANDARD_INPUT):
+            os.lseek(0, self._start_of_standard_input, os.SEEK_SET)
 
     def share_read(self) -> float | None:
         """None if that cannot be known, as for a pipe."""
@@ -153,13 +161,13 @@ def _whole_lines(pieces: Pieces) -> Iterator[Block]:
         if end:
             last_lf = piece.rfind(b"\n")
             stop = max(last_lf, piece.rfind(b"\r", last_lf + 1)) + 1
-            yield _block(unfinished, (piece, end.end(), stop))
+            yield _block(unfinished, memoryview(piece)[end.end() : stop])
             unfinished = piece[stop:]
     if unfinished:
         yield _block(unfinished)
 
 
-def _block(first: bytes, *rest: tuple[bytes, int, int]) -> Block:
+def _block(first: bytes, rest: bytes | memoryview = b"") -> Block:
     if len(bare := first.removeprefix(codecs.BOM_UTF8)) > LONGEST_LINE:
-        return Block([(b"\n", 0, 1), *rest], too_long=bare[:80])
-    return Block([(first + b"\n", 0, len(first) + 1), *rest])
+        return Block(b"\n" + rest, too_long=bare[:80])
+    return Block(b"".join((first, b"\n", rest)))

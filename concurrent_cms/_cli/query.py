@@ -10,13 +10,20 @@ from .._model.checks import shown
 from .._model.errors import SketchError
 
 Field = int | str  # a number from 1, or from the end if negative; or a name
+Key = str | tuple[str, ...]  # one field, or several
 
 _MOST_LISTED = 60
 
 
 class Condition(NamedTuple):
     field: Field
-    holds: Callable[[str], object]
+    operand: str | re.Pattern[str]
+    is_negated: bool
+
+    def holds(self, text: str) -> bool:
+        operand = self.operand
+        found = text == operand if isinstance(operand, str) else bool(operand.search(text))
+        return found != self.is_negated
 
 
 class Query(NamedTuple):
@@ -26,6 +33,9 @@ class Query(NamedTuple):
     sum: Field | None
     format: str | None
     has_header: bool
+    decimals: int | None = None
+    decimal_mark: str | None = None
+    is_saved: bool = False
 
     @property
     def fields(self) -> list[Field]:
@@ -54,6 +64,8 @@ def has_names(header: Iterable[str], names: Iterable[str]) -> bool:
 
 def index_of(field: Field, header: Sequence[str] = ()) -> int:
     if isinstance(field, int):
+        if field > len(header) and (named := column_named(field, header)) is not None:
+            return named
         return field - 1 if field > 0 else field + len(header) * (-field <= len(header))
     spellings: list[Callable[[str], str]] = [str.strip, lambda it: it.strip().casefold(), folded]
     for spell in spellings:  # the closest first
@@ -66,6 +78,12 @@ def index_of(field: Field, header: Sequence[str] = ()) -> int:
         if found:
             return found[0]
     raise unknown_name(field, header)
+
+
+def column_named(number: int, header: Sequence[str]) -> int | None:
+    """Columns are often named for years."""
+    names = [name.strip().lstrip("0") for name in header]
+    return names.index(str(number)) if str(number) in names else None
 
 
 def unknown_name(name: str, found: Iterable[str]) -> SketchError:

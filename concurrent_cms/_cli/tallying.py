@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import json
 import os
 import sys
 import time
@@ -11,15 +10,16 @@ from collections.abc import Iterator
 
 from .._api.count_min_sketch import CountMinSketch
 from .._model.errors import SketchError
-from .._model.text import printable
 from . import formats, lines, terminal, views
+from .counting import Counting
+from .formats.base import FIRST_LINES
 from .formats.hints import hint_for
+from .notes import StartAgain
 from .query import Query
-from .records import Records
-from .scanning import Scanner
+from .report import Report
 from .totals import Totals
 
-# The same for most values of -n, so that the saved sketches of different runs can be merged.
+# The same for most values of -n, so that a sum of saved tallies keeps as many.
 _LEAST_TOP = 100
 _PROGRESS_DELAY, _PROGRESS_INTERVAL = 0.5, 0.2
 
@@ -35,8 +35,12 @@ class Tally:
             options.sum,
             options.format,
             options.header,
+            options.decimals,
+            options.decimal_mark,
+            is_saved=options.output is not None,
         )
-        self._has_hinted = False
+        self._path: str = options.inputs[0]
+        self._has_hinted, self._advice_given = False, set[str]()
         self.sketch = CountMinSketch.from_memory(
             options.memory,
             counter_bits="auto",
@@ -44,96 +48,84 @@ class Tally:
             top=max(options.n, _LEAST_TOP),
             window=options.window,
         )
-        self._question = views.question_for(self.sketch, options)
+        views.question_for(self.sketch, options)  # which raises now for a bad one
         self._totals = Totals(self.sketch)
-        self._records = Records(self._query, self._totals)
-        self._scanner = Scanner.for_query(self._query, self._totals)
-        self._counters: list[Records | Scanner] = [self._records, *filter(None, [self._scanner])]
+        self._counting = Counting(self._query, self._totals, self._advise)
 
     def count(self) -> None:
         """Until the input ends, or q is pressed."""
-        with contextlib.ExitStack() as stack:
-            for counter in self._counters:
-                stack.callback(counter.close)
-                stack.callback(counter.flush)
-            wait = stack.enter_context(
-                self._live_view() if self._options.watch else self._progress()
-            )
-            stack.enter_context(contextlib.suppress(terminal.Quit))
+        view = self._live_view() if self._options.watch else self._progress()
+        with contextlib.closing(self._counting), contextlib.suppress(terminal.Quit), view as wait:
+            try:
+                self._count_until_stopped(wait)
+            except SketchError as error:
+                raise SketchError(f"{lines.name_of(self._path)} {error}") from None
+            self._counting.records.names.check()
+        if self._query.sum is not None and self._totals.counted and not self.sketch.total_count:
+            terminal.warn(f"field {self._query.sum!r} is 0, empty or missing in every record")
+        if self._query.is_saved and self._query.decimals:
+            terminal.warn(f"the saved sketch holds each sum times {10**self._query.decimals:,}")
+
+    def _count_until_stopped(self, wait: lines.Wait) -> None:
+        try:
+            while not self._count_inputs(wait):
+                self._counting.reset()
+                self._reader.rewind()
+        except (KeyboardInterrupt, terminal.Quit):
+            with contextlib.suppress(StartAgain):  # the lines before that one will do
+                self._counting.end()
+            self._flush()
+            raise
+        self._flush()
+
+    def _count_inputs(self, wait: lines.Wait) -> bool:
+        """False if that must start again."""
+        with contextlib.suppress(StartAgain):
             for path in self._options.inputs:
-                try:
-                    self._count_input(path, wait)
-                except SketchError as error:
-                    raise SketchError(f"{lines.name_of(path)} {error}") from None
-            self._records.check_names()
+                self._count_input(path, wait)
+            return True
+        return False
 
     def _count_input(self, path: str, wait: lines.Wait) -> None:
-        kind = formats.kind_of(self._query, path)
-        counter = self._scanner if self._scanner and kind == "text" else self._records
-        self._records.start(path)
+        self._path = path
+        self._counting.start(path, self._reader.is_file(path))
         blocks = self._reader.blocks(path, wait)
         if (first := next(blocks, None)) is None:
             return
-        self._hint(path, hint_for(self._query, kind, first.lines()[: formats.FIRST_LINES]))
+        if not self._has_hinted:
+            kind = formats.kind_of(self._query, path)
+            if hint := hint_for(self._query, kind, lines.lines_in(first.text)[:FIRST_LINES]):
+                self._has_hinted = True
+                self._advise(hint)
         for block in itertools.chain([first], blocks):
-            self._totals.too_long += bool(block.too_long)
-            counter.take(block)
+            self._counting.take(block)
             if self._options.window:  # in which a line counts from when it arrived
-                counter.flush()
-        self._records.end()
+                self._counting.catch_up()
+                self._flush()
+        self._counting.end()
 
-    def _hint(self, path: str, hint: str | None) -> None:
-        if hint and not self._has_hinted:
-            self._has_hinted = True
-            print(printable(f"concurrent-cms: {lines.name_of(path)} {hint}"), file=sys.stderr)
+    def _advise(self, advice: str) -> None:
+        if advice not in self._advice_given:
+            self._advice_given.add(advice)
+            terminal.warn(f"{lines.name_of(self._path)} {advice}")
+
+    def _flush(self) -> None:
+        self._counting.flush()
+        if self._query.sum is not None:
+            self._counting.records.amounts.check_room(self.sketch)
+
+    def _report(self) -> Report:
+        return Report(self._options, self._totals, self._counting.records.amounts)
 
     def report(self) -> None:
-        standing = self._standing()
+        report = self._report()
         if self._options.json:
-            print(json.dumps(self._record(standing)))
+            print(views.as_json(report.record()))
             return
         if self._options.watch and terminal.size():
             terminal.draw([])
-        views.print_list(standing.listed)
-        print("\n" * bool(standing.listed) + "\n".join(self._facts(standing)))
-
-    def _standing(self) -> views.Standing:
-        standing = views.Standing.of(self.sketch, self._question, in_columns=True)
-        if (distinct := self._totals.distinct_if_exact()) is not None:
-            return standing._replace(distinct=distinct, is_exact=True)
-        return standing._replace(distinct=min(standing.distinct or 0, self._totals.counted))
-
-    def _record(self, standing: views.Standing) -> dict[str, object]:
-        totals = self._totals
-        record: dict[str, object] = {
-            "top": views.records(standing.counts),
-            "total_count": standing.total,
-            "distinct_count": standing.distinct,
-            "error_bound": standing.error_bound,
-            "skipped": totals.without_key + totals.too_long + totals.unreadable,
-            "too_long": totals.too_long,
-        }
-        if standing.risers is not None:
-            record["rising"] = views.records(standing.risers)
-        if standing.noise is not None:
-            record["noise"] = standing.noise
-        if self._query.conditions:
-            record["left_out"] = totals.left_out
-        if totals.unreadable:
-            record |= {"unreadable": totals.unreadable, "first_unreadable": totals.first_unreadable}
-        return record
-
-    def _facts(self, standing: views.Standing) -> list[str]:
-        totals, what = self._totals, "line counted" if standing.total == 1 else "lines counted"
-        if self._query.sum is not None:
-            what = "in all" + f", from {totals.counted:,} of the lines" * (not standing.window)
-        reasons = {
-            "left out by --where": totals.left_out,
-            "skipped with no key": totals.without_key,
-            f"skipped as longer than {lines.LONGEST_LINE // 2**20} MiB": totals.too_long,
-            f"skipped as unreadable: {printable(totals.first_unreadable)}": totals.unreadable,
-        }
-        return standing.facts(what) + [f"{n:,} {reason}" for reason, n in reasons.items() if n]
+        views.print_list(listed := report.standing.listed)
+        print("\n" * bool(listed) + "\n".join(report.facts()))
 
     def _is_typed(self) -> bool:
         """Then the keyboard is the input, and a q is part of a line."""
@@ -142,13 +134,13 @@ class Tally:
     @contextlib.contextmanager
     def _live_view(self) -> Iterator[lines.Wait]:
         def refresh() -> None:
-            for counter in self._counters:
-                counter.flush()
+            self._counting.catch_up()
+            self._flush()
             if self._options.json:
                 self.report()
             else:
-                standing = self._standing()
-                views.show([views.Panel(self._facts(standing), standing.listed)])
+                report = self._report()
+                views.show([views.Panel(report.facts(), report.standing.listed)])
 
         with terminal.keyboard() as keys:
             yield terminal.Refresher(
@@ -164,6 +156,7 @@ class Tally:
 
         def refresh() -> None:
             nonlocal shown
+            self._counting.check()
             if is_wanted and self._reader.bytes_read and time.monotonic() - start > _PROGRESS_DELAY:
                 share, shown = self._reader.share_read(), True
                 done = "" if share is None else f"{share:.0%}, "

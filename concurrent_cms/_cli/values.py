@@ -47,6 +47,8 @@ def size(text: str) -> int:
 def field(text: str) -> Field:
     if not re.fullmatch(r"[-+]?\d*", text := text.strip()):
         return text
+    if re.fullmatch(r"\d{7,14}", text) and int(text) > lines.LONGEST_LINE:  # a date, perhaps
+        return text
     if not (re.fullmatch(r"[-+]?\d{1,9}", text) and 1 <= abs(int(text)) <= lines.LONGEST_LINE):
         raise ArgumentTypeError(
             f"it must be a name, or a number from 1 to {lines.LONGEST_LINE:,} or its negative, "
@@ -63,8 +65,8 @@ def condition(text: str) -> Condition:
     if not (found := re.fullmatch(r"(.+?)(=|!=|!?~)(.*)", text, re.DOTALL)):
         raise ArgumentTypeError(f"it must be FIELD=TEXT, FIELD!=TEXT or FIELD~REGEX, not {text!r}")
     name, operator, operand = found.groups()
-    matches = pattern(operand).search if "~" in operator else operand.strip().__eq__
-    return Condition(field(name), (lambda it: not matches(it)) if "!" in operator else matches)
+    wanted = pattern(operand) if "~" in operator else operand.strip()
+    return Condition(field(name), wanted, is_negated="!" in operator)
 
 
 def pattern(text: str) -> re.Pattern[str]:

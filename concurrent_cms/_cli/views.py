@@ -1,10 +1,12 @@
 """Counts as people and programs read them: a list, JSON records, or a live view with bars."""
 
+import json
 import math
 import sys
 import textwrap
 from argparse import Namespace
 from collections.abc import Sequence
+from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple, Self
 
@@ -17,7 +19,7 @@ from . import cells, terminal
 
 class Entry(NamedTuple):
     key: KeyText
-    number: float  # a count, or a riser's gain
+    number: float | Decimal  # a count, or a riser's gain
     columns: tuple[str, ...] = ()  # to show in the key's place
     rates: tuple[float, ...] = ()  # a riser's, recent and then earlier
 
@@ -40,13 +42,15 @@ class Standing(NamedTuple):
 
     counts: Counts
     risers: Counts | None
-    total: int
+    total: int | Decimal
     distinct: int | None
     error_bound: float
-    noise: int | None
+    noise: int | Decimal | None
     window: float | None  # or the part of it that was asked for
     rising_seconds: float
-    is_exact: bool
+    is_exact: bool  # for what was added to the sketch
+    caveat: str = ""  # about what was not
+    places: int = 0
 
     @classmethod
     def of(cls, sketch: CountMinSketch, question: Question, *, in_columns: bool = False) -> Self:
@@ -67,25 +71,50 @@ class Standing(NamedTuple):
             is_exact=not summary.total,
         )
 
+    def in_decimals(self, places: int) -> Self:
+        """For a sketch that counts in units of that decimal place."""
+
+        def scaled(number: float | Decimal) -> Decimal:
+            return Decimal(number).scaleb(-places)
+
+        def entries(counts: Counts) -> Counts:
+            return [
+                Entry(key, scaled(n), columns, tuple(rate / 10**places for rate in rates))
+                for key, n, columns, rates in counts
+            ]
+
+        if not places:
+            return self
+        return self._replace(
+            counts=entries(self.counts),
+            risers=self.risers and entries(self.risers),
+            total=scaled(self.total),
+            error_bound=self.error_bound / 10**places,
+            noise=self.noise and scaled(self.noise),
+            places=places,
+        )
+
     @property
     def listed(self) -> Counts:
         return self.counts if self.risers is None else self.risers
 
     def facts(self, what: str) -> list[str]:
         span = f" in the last {self.window:g} s" if self.window else ""
-        facts = [f"{self.total:,} {what}{span}"]
+        facts = [f"{figure(self.total, ',')} {what}{span}"]
         if self.distinct is not None:
             facts.append(f"{'' if self.is_exact else 'about '}{self.distinct:,} distinct")
         if self.risers is not None:
             facts.append(
                 f"{'' if self.risers else 'none '}rising in the last {self.rising_seconds:g} s"
             )
-        elif self.is_exact:
+        elif not self.is_exact:
+            most = Decimal(max(int(self.error_bound * 10**self.places), 1)).scaleb(-self.places)
+            facts.append(f"each count may be {figure(most, ',')} too high")
+        elif not self.caveat:
             facts.append("the counts are exact")
-        else:
-            facts.append(f"each count may be {max(int(self.error_bound), 1):,} too high")
+        facts += filter(None, [self.caveat])
         if self.noise is not None:
-            facts.append(f"the noise is {self.noise:,}")
+            facts.append(f"the noise is {figure(self.noise, ',')}")
         return facts
 
 
@@ -111,6 +140,20 @@ def records(counts: Counts) -> list[dict[str, object]]:
     ]
 
 
+def figure(number: float | Decimal, grouping: str = "") -> str:
+    """Every digit, and no zeros after the last."""
+    return f"{Decimal(number).normalize():{grouping}f}"
+
+
+def as_json(value: object) -> str:
+    """As `json.dumps`, to which a decimal could only be given as a float, and rounded."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{name}": {as_json(one)}' for name, one in value.items()) + "}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(as_json, value))}]"
+    return figure(value) if isinstance(value, Decimal) else json.dumps(value)
+
+
 def _figures(counts: Counts, grouping: str) -> list[str]:
     """What goes before each key, all of one width."""
 
@@ -123,7 +166,9 @@ def _figures(counts: Counts, grouping: str) -> list[str]:
         return [text.rjust(width) for text in texts]
 
     if not any(entry.rates for entry in counts):
-        return aligned([f"{entry.number:{grouping}}" for entry in counts])
+        parts = [figure(entry.number, grouping).partition(".") for entry in counts]
+        width = max((len(point + fraction) for _, point, fraction in parts), default=0)
+        return aligned([whole + (point + rest).ljust(width) for whole, point, rest in parts])
     recent, earlier = (aligned([rate(entry.rates[n]) for entry in counts]) for n in (0, 1))
     return [f"{now}  was {before}" for now, before in zip(recent, earlier, strict=True)]
 
@@ -143,8 +188,8 @@ def _labels(counts: Counts) -> list[str]:
 
 
 def print_list(counts: Counts) -> None:
-    for figure, label in zip(_figures(counts, ""), _labels(counts), strict=True):
-        print(f"{figure}  {label}")
+    for number, label in zip(_figures(counts, ""), _labels(counts), strict=True):
+        print(f"{number}  {label}")
 
 
 def show(panels: Sequence[Panel]) -> None:
@@ -178,11 +223,11 @@ def _wrapped(facts: list[str], columns: int) -> list[str]:
 def _bars(counts: Counts, width: int, encoding: str) -> list[str]:
     most, steps = max((entry.number for entry in counts), default=1), _steps(encoding)
     lines = []
-    for entry, figure, label in zip(counts, _figures(counts, ","), _labels(counts), strict=True):
+    for entry, number, label in zip(counts, _figures(counts, ","), _labels(counts), strict=True):
         share = Fraction(entry.number) / Fraction(most)  # exactly 1 for the longest
         whole, part = divmod(max(1, int(share * width * len(steps))), len(steps))
         bar = steps[-1] * whole + (steps[part - 1] if part else "")
-        lines.append(f"{figure}  {bar:<{width}}  {label}")
+        lines.append(f"{number}  {bar:<{width}}  {label}")
     return lines
 
 

@@ -3,10 +3,10 @@
 import compileall
 import contextlib
 import csv
+import itertools
 import json
 import os
 import shlex
-import shutil
 import statistics
 import subprocess
 import sys
@@ -14,19 +14,20 @@ import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from ..builds import ROOT
 from ..streams import zipf
 from .timing import ratio, table
 
-_LINES, _CLIENTS, _ROUNDS = 5_000_000, 200_000, 5
+_LINES, _CLIENTS, _ROUNDS = 5_000_000, 200_000, 3
 _LINE = (
-    '{} - - [21/Dec/2026:15:46:45 +0000] "GET /items/{} HTTP/1.1" 200 5123 "-" '
+    '{} - - [21/Dec/2026:15:46:45 +0000] "GET /items/{} HTTP/1.1" {} {} "-" '
     '"Mozilla/5.0 (X11; Linux x86_64) Firefox/128.0"\n'
 )
 
 _PYTHON = shlex.quote(sys.executable)
-_TALLY, _SORT_AND_UNIQ = f"{_PYTHON} -m concurrent_cms tally", "sort | uniq -c | sort -rn"
+_TALLY = f"{_PYTHON} -m concurrent_cms tally"
 _BY_HAND = """
 import collections, csv, json, sys
 with open(sys.argv[1], newline="") as file:
@@ -37,6 +38,12 @@ _COUNTED_BY_HAND = {
     "csv": "row[0] for row in csv.reader(file)",
     "json": "json.loads(line)['client'] for line in file",
 }
+_IN_DUCKDB = """
+import duckdb, sys
+duckdb.sql("SET enable_progress_bar = false")
+for row in duckdb.sql(sys.argv[1]).fetchall():
+    print(*row)
+"""
 
 # A child's `ru_maxrss` starts at its parent's, so it is asked for its own peak.
 _TALLY_AND_PEAK = """
@@ -47,6 +54,14 @@ print(open("/proc/self/status").read().partition("VmHWM:")[2].split()[0])
 """
 
 
+def _statuses() -> Iterator[int]:
+    return itertools.cycle([200] * 8 + [304, 404, 200])
+
+
+def _sizes() -> Iterator[int]:
+    return itertools.cycle(range(100, 10_000, 7))
+
+
 @contextlib.contextmanager
 def _access_log() -> Iterator[Path]:
     clients = zipf(_LINES, _CLIENTS)
@@ -54,7 +69,7 @@ def _access_log() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "access.log")
         with path.open("w") as log:
-            log.writelines(map(_LINE.format, clients, items))
+            log.writelines(map(_LINE.format, clients, items, _statuses(), _sizes()))
         yield path
 
 
@@ -65,56 +80,112 @@ def _run(command: str) -> tuple[float, list[str]]:
     return time.perf_counter() - start, output.split(None, 20)[1:20:2]
 
 
-def _compare(title: str, commands: dict[str, str], rounds: int = _ROUNDS) -> None:
-    compileall.compile_dir(ROOT / "concurrent_cms", quiet=1)  # as an install does
-    times: dict[str, list[float]] = {name: [] for name in commands}
-    for _ in range(rounds):
-        results = {name: _run(command) for name, command in commands.items()}
-        if len({tuple(keys) for _, keys in results.values()}) > 1:
-            raise SystemExit(f"the top keys differ: {results}")
-        for name, (seconds, _) in results.items():
-            times[name].append(seconds)
-    ours = times["`tally`"]
-    rows = [
-        (name, f"{statistics.median(t):.2f}", f"{ratio(t, ours):.2f}") for name, t in times.items()
+class _Question(NamedTuple):
+    """The same one, as each tool is asked it."""
+
+    options: str
+    awk: str  # which adds to `n`
+    sql: str  # which selects an amount and a key from `{}`
+
+
+_OF_A_LOG = [
+    _Question("--field 7", "{n[$7]++}", "count(*), split_part(c5, ' ', 2) FROM {}"),
+    _Question("--field 1", "{n[$1]++}", "count(*), c0 FROM {}"),
+    _Question("--field client", "{n[$1]++}", "count(*), c0 FROM {}"),
+    _Question(
+        "--field path --where status=404",
+        "$9 == 404 {n[$7]++}",
+        "count(*), split_part(c5, ' ', 2) FROM {} WHERE c6 = 404",
+    ),
+    _Question(
+        "--field path --where method=GET --sum bytes",
+        '$6 == "\\"GET" {n[$7] += $10}',
+        "sum(c7), split_part(c5, ' ', 2) FROM {} WHERE starts_with(c5, 'GET ')",
+    ),
+]
+_OF_A_TABLE = [
+    _Question("--field client", "NR > 1 {n[$1]++}", "count(*), client FROM {}"),
+    _Question(
+        "--field client --where status=200 --sum bytes",
+        "$4 == 200 {n[$1] += $5}",
+        "sum(bytes), client FROM {} WHERE status = 200",
+    ),
+]
+
+
+def _commands(question: _Question, path: Path, separator: str, source: str) -> list[str]:
+    awk = question.awk + ' END {for (k in n) printf "%.0f %s\\n", n[k], k}'
+    sql = f"SELECT {question.sql.format(source)} GROUP BY 2 ORDER BY 1 DESC LIMIT 20"
+    file = shlex.quote(str(path))
+    return [
+        f"{_TALLY} {question.options} {file}",
+        f"mawk -F '{separator}' {shlex.quote(awk)} {file} | sort -rn",
+        f"{_PYTHON} -c {shlex.quote(_IN_DUCKDB)} {shlex.quote(sql)}",
     ]
-    table([title, "s", "Time ÷ first row's"], rows)
+
+
+def _times(groups: list[list[str]]) -> list[list[list[float]]]:
+    """Of each command in each round. Those of a group must list the same top keys."""
+    compileall.compile_dir(ROOT / "concurrent_cms", quiet=1)  # as an install does
+    times: list[list[list[float]]] = [[[] for _ in group] for group in groups]
+    for _ in range(_ROUNDS):
+        for group, group_times in zip(groups, times, strict=True):
+            results = list(map(_run, group))
+            if len({tuple(keys) for _, keys in results}) > 1:
+                raise SystemExit(f"the top keys differ: {group}, {results}")
+            for one, (seconds, _) in zip(group_times, results, strict=True):
+                one.append(seconds)
+    return times
+
+
+def _write_table(path: Path, agent: str) -> None:
+    rows = zip(zipf(_LINES, _CLIENTS), _statuses(), _sizes(), strict=False)
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["client", "time", "path", "status", "bytes", "agent"])
+        writer.writerows(
+            (one, "2026-12-21T15:46:45Z", "/items/7", *rest, agent) for one, *rest in rows
+        )
 
 
 def tally() -> None:
     with _access_log() as log:
-        path = shlex.quote(str(log))
-        for name, field in ("The client, field 1", 1), ("The path, field 7", 7):
-            one_pass = f"{{n[${field}]++}} END {{for (k in n) print n[k], k}}"
-            commands = {
-                "`tally`": f"{_TALLY} --field {field} {path}",
-                "`awk`, `sort` and `uniq`": f"awk '{{print ${field}}}' {path} | {_SORT_AND_UNIQ}",
-                "One pass of `awk`": f"awk '{one_pass}' {path} | sort -rn",
-            }
-            if topfew := shutil.which("topfew"):
-                commands["topfew"] = f"{shlex.quote(topfew)} --fields {field} {path}"
-            _compare(name, commands)
+        _write_table(plain := log.with_name("plain.csv"), "Mozilla/5.0 (X11; Linux) Firefox/128.0")
+        names = [f"c{at}" for at in range(10)]
+        words = f"read_csv('{log}', delim = ' ', header = false, names = {names})"
+        groups = [_commands(one, log, " ", words) for one in _OF_A_LOG]
+        groups += [_commands(one, plain, ",", f"read_csv('{plain}')") for one in _OF_A_TABLE]
+        times = _times(groups)
+    rows = [
+        (
+            f"{'CSV' if question in _OF_A_TABLE else 'Log'}, `{question.options}`",
+            f"{statistics.median(ours):.2f}",
+            f"{ratio(ours, times[0][0]):.2f}",
+            *(f"{ratio(peer, ours):.2f}" for peer in peers),
+        )
+        for question, (ours, *peers) in zip(_OF_A_LOG + _OF_A_TABLE, times, strict=True)
+    ]
+    table(["`tally`", "s", "Time ÷ first row's", "mawk's ÷ ours", "DuckDB's ÷ ours"], rows)
 
 
 def tally_tables() -> None:
-    names = ["client", "time", "path", "status", "bytes", "agent"]
-    agent = "Mozilla/5.0 (KHTML, like Gecko) Chrome/140.0"
-    rows = [
-        (one, "2026-12-21T15:46:45Z", "/items/7", 200, 5123, agent)
-        for one in zipf(_LINES, _CLIENTS)
-    ]
     with tempfile.TemporaryDirectory() as folder:
-        with open(f"{folder}/csv", "w", newline="") as file:
-            csv.writer(file).writerows([names, *rows])
-        with open(f"{folder}/json", "w") as file:
-            file.writelines(json.dumps(dict(zip(names, row, strict=True))) + "\n" for row in rows)
-        for kind, keys in _COUNTED_BY_HAND.items():
-            path, program = shlex.quote(f"{folder}/{kind}"), shlex.quote(_BY_HAND.format(keys))
-            commands = {
-                "`tally`": f"{_TALLY} --field client {path}",
-                "`Counter` over the standard reader": f"{_PYTHON} -c {program} {path}",
-            }
-            _compare(f"{kind.upper()}, by name", commands, rounds=3)
+        _write_table(Path(folder, "csv"), "Mozilla/5.0 (KHTML, like Gecko) Chrome/140.0")
+        with open(f"{folder}/csv", newline="") as source, open(f"{folder}/json", "w") as file:
+            file.writelines(json.dumps(row) + "\n" for row in csv.DictReader(source))
+        groups = [
+            [
+                f"{_TALLY} --field client {(path := shlex.quote(f'{folder}/{kind}'))}",
+                f"{_PYTHON} -c {shlex.quote(_BY_HAND.format(keys))} {path}",
+            ]
+            for kind, keys in _COUNTED_BY_HAND.items()
+        ]
+        times = _times(groups)
+    rows = [
+        (name, f"{statistics.median(ours):.2f}", f"{ratio(theirs, ours):.2f}")
+        for name, (ours, theirs) in zip(["CSV with quotes", "JSON"], times, strict=True)
+    ]
+    table(["`tally --field client`", "s", "A `Counter` over the standard reader ÷ ours"], rows)
 
 
 def _tally_copies(log: Path, field: str, copies: int) -> tuple[str, str, float]:

@@ -70,14 +70,14 @@ def _build(interpreter: interpreters.Interpreter, project: Path) -> None:
     source = "import sysconfig as s; print(s.get_path('include')); print(s.get_config_var('SOABI'))"
     headers, abi = _lines(interpreter.python, project, "-c", source)
     settings = tomllib.loads((project / "pyproject.toml").read_text())
-    (extension,) = settings["tool"]["setuptools"]["ext-modules"]
     flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-isystem{headers}"]
-    builds.compile_c(
-        [project / file for file in extension["sources"]],
-        project / builds.ENGINES / f"native/_core.{abi}.so",
-        [*flags, *extension["extra-compile-args"], *interpreter.flags],
-        interpreter.compiler,
-    )
+    for extension in settings["tool"]["setuptools"]["ext-modules"]:
+        builds.compile_c(
+            [project / file for file in extension["sources"]],
+            project / f"{extension['name'].replace('.', '/')}.{abi}.so",
+            [*flags, *extension["extra-compile-args"], *interpreter.flags],
+            interpreter.compiler,
+        )
 
 
 @functools.cache

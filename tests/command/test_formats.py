@@ -62,7 +62,7 @@ def pieces(request, monkeypatch):
         ("a", '{"a":1}\n{"b":null}\n{"b":"x"}\n{"b":"x"}}\n"b"\n', "--field b", {"x": 1}, 4),
         ("a", 'at=1 msg="a \\"b\\" c=d"\n12:00 c=e\nmsg="open\n', "--field msg", {'a "b" c=d': 1}, 2),
         ("a", b"k,v\ncaf\xe9,1\n", "--field k", {r"b'caf\xe9'": 1}, 0),
-        ("a", "k,v\na,2.0\na,\na,-\na,1.5\na,-1\na,4.000\nb,0\n", "--field k --sum v", {"a": 2}, 3),
+        ("a", "k,v\na,2.0\na,\na,-\na,1.5\na,-1\na,4.000\nb,0\n", "--field k --sum v", {"a": 7.5}, 1),
     ],
 )  # fmt: skip
 def test_fields_are_what_they_were_meant_to_be(tally, name, data, arguments, expected, skipped):
@@ -216,6 +216,7 @@ def test_it_works_with_no_extension(tally, log, arguments):
     source = """
         import sys
         sys.modules["concurrent_cms._engines.native._core"] = None
+        sys.modules["concurrent_cms._cli.scanner._scan"] = None
         from concurrent_cms._cli import main
         main()
     """

@@ -11,12 +11,11 @@ import zipfile
 from collections import Counter
 
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines
-from stress import fuzz_tally
 
 from ..support import peak_growth, zipf
 from .running import started
@@ -135,7 +134,8 @@ def test_a_file_as_people_have_it_counts_as_a_clean_one(tally, variant):
 
 def lines_in(pieces):
     blocks = list(lines.blocks_of(iter(pieces)))
-    return [line for block in blocks for line in block.lines()], any(one.too_long for one in blocks)
+    found = [line for block in blocks for line in lines.lines_in(block.text)]
+    return found, any(one.too_long for one in blocks)
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
@@ -305,33 +305,6 @@ def test_ctrl_c_prints_and_saves_what_was_counted(path):
         assert (tally.wait(), tally.stderr.read()) == (130, b"")
         assert counts(json.load(tally.stdout)) == {"a": 2, "b": 1}
     assert CountMinSketch.load(path).top() == [("a", 2), ("b", 1)]
-
-
-PARTS = [
-    b"a",
-    b"long-field",
-    b" ",
-    b"\t",
-    b"\x0b",
-    b"\x1c",
-    b"\0",
-    b"\n",
-    b"\r",
-    b"\xa0",
-    codecs.BOM_UTF8,
-]
-
-
-@given(st.lists(st.sampled_from(PARTS)).map(b"".join), st.binary(min_size=2, max_size=2))
-def test_c_finds_the_fields_that_python_does(text, choices):
-    fuzz_tally.check(choices + text)
-
-
-@settings(max_examples=10 * settings().max_examples)
-@example('""b\n"a"b;c\n"a";"b";c')
-@given(st.text('"";; a\n日', max_size=30))
-def test_c_finds_the_columns_that_the_csv_module_does(text):
-    fuzz_tally.check(f"\x0a\x09{text}".encode())
 
 
 @pytest.mark.parametrize("width", [6, 300])

@@ -24,6 +24,8 @@ PROGRAM = """
     assert importlib.metadata.version("concurrent-cms") == cms.__version__
     for name in "py.typed", "_engines/native/_core.pyi", "integrations/redis/tickets.lua":
         assert importlib.resources.files(cms).joinpath(name).is_file()
+    from concurrent_cms._cli.scanner import scanner
+    assert scanner.IS_BUILT == (sketches[0].engine == "native")
     print(sketches[0].engine, sketches[2].engine, *(warning.filename for warning in caught))
 """
 
@@ -60,6 +62,9 @@ def engines_after_installing(source, tmp_path, **environment):
     command = python.with_name("concurrent-cms")
     assert "merge" in run(command, "--help").stdout
     assert run(command, "--version").stdout == f"concurrent-cms {__version__}\n"
+    (tmp_path / "table").write_text("shop,eur\nida,19.99\nida,1\n")
+    tally = run(command, "tally", tmp_path / "table", "--field", "shop", "--sum", "eur")
+    assert tally.stdout.startswith("20.99  ida")
     return run_python(PROGRAM, python=python, cwd=tmp_path).stdout.split()
 
 

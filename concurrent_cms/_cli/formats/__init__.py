@@ -1,19 +1,26 @@
 """The formats that `tally` reads, and telling an input's from its name and first lines."""
 
 import re
+from collections import Counter
+from typing import NamedTuple
 
 from ..._model.checks import shown
 from ..._model.errors import SketchError
 from ..query import Query, folded, has_names, unknown_name
-from . import tables
-from .base import Format, is_blank
-from .logs import ACCESS_LINE, FIELDS_DIRECTIVE, Access, Text, W3c, words_of
-from .objects import Json, Logfmt, Names, json_object, logfmt_pairs
-from .tables import Table
+from . import access, delimited
+from .base import FIRST_LINES, Context, Format, is_blank
+from .delimited import Delimited
+from .names import Names
+from .objects import Json, Logfmt, has_only_pairs, json_object, logfmt_pairs
+from .tables import SEPARATOR_LINE
+from .w3c import FIELDS_DIRECTIVE, W3c
+from .words import Columns, Words, words_of
 
 FORMATS = "text", "csv", "tsv", "json", "logfmt", "w3c", "access"
-FIRST_LINES = 100  # a header must be among them
 
+# How much a line says for its format. Prose may have a pair in it, and so says least.
+_WEIGHT_OF_PART, _WEIGHT_OF_WHOLE, _WEIGHT_OF_NAMED_PART, _WEIGHT_OF_NAMED_WHOLE = 1, 2, 5, 50
+_FEWEST_LINES_FOR_A_GUESS = 3
 _FIRST_CHARACTERS = 2**21
 _TABLE_NAME = re.compile(r"\.([ct]sv)(?:\.(?:gz|bz2|xz|zst))?$", re.IGNORECASE)
 _JSON_DOCUMENT = re.compile(r"\s*(?:(\[)\s*(?:\{|\]?$)|\{$)")
@@ -36,70 +43,120 @@ def refuse_json_document(first_line: str) -> None:
         )
 
 
-def choose(
-    query: Query, kind: str | None, lines: list[str], is_last: bool, names: Names
-) -> Format | None:
-    """`lines` start with one that is not blank. None if more of them are needed to tell."""
-    first = lines[:FIRST_LINES]
-    is_all = is_last or len(first) == FIRST_LINES or sum(map(len, first)) > _FIRST_CHARACTERS
-    if kind in (None, "json"):
+class Sample(NamedTuple):
+    lines: list[str]  # the first is not blank
+    is_last: bool
+    is_urgent: bool  # somebody is waiting to see the counts
+
+
+class _Header(NamedTuple):
+    at: int
+    width: int
+    separator: str
+
+
+def choose(context: Context, kind: str | None, sample: Sample, names: Names) -> Format | None:
+    """None if more lines are needed to tell."""
+    query, first = context.query, sample.lines[:FIRST_LINES]
+    if first and kind in (None, "json"):
         refuse_json_document(first[0])
-    header = _find_header(query, kind, first) if kind in (None, "csv", "tsv") else None
-    kind = kind or _kind_of_records(query, first[: header[0] + 1] if header else first)
-    if kind in ("json", "logfmt"):
-        return (Json if kind == "json" else Logfmt)(query, names)
-    if kind in ("w3c", "access"):
-        return (W3c if kind == "w3c" else Access)(query)
+    if kind == "text" and not query.names:
+        return Columns(context) if query.has_header else Words(context)
+    if kind in ("w3c", "access", "logfmt") or (kind == "json" and first):
+        return _reader_of_records(context, kind, names)
+    is_all = sample.is_last or len(first) == FIRST_LINES or sum(map(len, first)) > _FIRST_CHARACTERS
+    if not first or not (is_all or sample.is_urgent):
+        return None
+    header = _find_header(query, kind, first) if kind != "text" else None
+    may_guess = is_all or len(first) >= _FEWEST_LINES_FOR_A_GUESS
+    if kind is None:
+        kind, weight = _kind_of_records(query, first, header)
+        if weight < _WEIGHT_OF_NAMED_PART and not header and _is_aligned_under(query.names, first):
+            return Columns(context) if may_guess else None
+        if kind:
+            is_sure = may_guess or weight == _WEIGHT_OF_NAMED_WHOLE
+            return _reader_of_records(context, kind, names) if is_sure else None
     if header:
-        return Table(query, header[1])
+        is_sure = is_all or header.width > 1 or len(first) > 1
+        return Delimited(context, header.separator, header.at) if is_sure else None
     if not query.names:
-        if kind == "text":
-            return Text(query)
         separator = _separator_of(kind, first, is_all)
-        return Table(query, separator) if separator else None
+        return Delimited(context, separator) if separator else None
     if kind == "text" and any(has_names(words_of(line), query.names) for line in first):
-        return Text(query)
+        return Columns(context)
     if not is_all:
         return None
-    if kind is None and _is_aligned_under(query.names, first):
-        return Text(query)
     raise _no_header(query, kind, first)
 
 
-def _kind_of_records(query: Query, lines: list[str]) -> str | None:
-    for line in lines:
+def _reader_of_records(context: Context, kind: str, names: Names) -> Format:
+    if kind in ("json", "logfmt"):
+        return (Json if kind == "json" else Logfmt)(context, names)
+    return W3c(context) if kind == "w3c" else access.Access(context)
+
+
+def _kind_of_records(
+    query: Query, lines: list[str], header: _Header | None
+) -> tuple[str | None, int]:
+    """The format that the lines above any header say most for, and the most that one said."""
+    votes, most = Counter[str](), 0
+    for line in lines[: header.at + 1] if header else lines:
         if FIELDS_DIRECTIVE.match(line):
-            return "w3c"
-        if json_object(line) is not None:
-            return "json"
-        if ACCESS_LINE.match(line):
-            return "access"
-        pairs = set(map(folded, logfmt_pairs(line) or ()))
-        is_logfmt = len(pairs) > 1 or not pairs.isdisjoint(map(folded, query.names))
-        if is_logfmt and not line.startswith("#"):
-            return "logfmt"
-    return None
+            return "w3c", _WEIGHT_OF_NAMED_WHOLE
+        kind, weight = _vote_of(line, query)
+        if weight and (not header or header.width == 1 or weight == _WEIGHT_OF_NAMED_WHOLE):
+            votes[kind] += weight
+            most = max(most, weight)
+    return max(votes, key=votes.__getitem__, default=None), most
+
+
+def _vote_of(line: str, query: Query) -> tuple[str, int]:
+    wanted = {folded(part) for name in query.names for part in (name, name.partition(".")[0])}
+    if (record := json_object(line)) is not None:
+        kind, found = "json", list(record)
+    elif access.access_fields(line):
+        kind, found = "access", [*access.NAMES, "referer"]
+    else:
+        kind, found = "logfmt", [] if line.startswith("#") else list(logfmt_pairs(line) or ())
+    is_whole = kind != "logfmt" or has_only_pairs(line)
+    if not wanted.isdisjoint(map(folded, found)):
+        return kind, _WEIGHT_OF_NAMED_WHOLE if is_whole else _WEIGHT_OF_NAMED_PART
+    if kind == "logfmt" and len(found) < 2:
+        return kind, 0
+    return kind, _WEIGHT_OF_WHOLE if is_whole else _WEIGHT_OF_PART
 
 
 def _separators(kind: str | None, lines: list[str]) -> tuple[str, ...]:
-    if stated := tables.SEPARATOR_LINE.match(lines[0]):
+    if stated := SEPARATOR_LINE.match(lines[0]):
         return (stated[1],)
-    return ("\t",) if kind == "tsv" else tables.SEPARATORS
+    return ("\t",) if kind == "tsv" else delimited.SEPARATORS
 
 
-def _find_header(query: Query, kind: str | None, lines: list[str]) -> tuple[int, str] | None:
+def _find_header(query: Query, kind: str | None, lines: list[str]) -> _Header | None:
     """The first row that has the names, and the separator that gives it the most fields."""
-    found = [
-        (at, -len(row), separator if len(row) > 1 else tables.NO_SEPARATOR)
-        for separator in (_separators(kind, lines) if query.names else ())
-        for at, row in enumerate(tables.rows_of(lines, separator, is_last=True))
-        if row and has_names(row, query.names)
-    ]
-    return min(found)[::2] if found else None
+    separators = _separators(kind, lines) if query.names else ()
+    rows = {one: delimited.rows_of(lines, one) for one in separators}
+    found = sorted(
+        (
+            _Header(at, len(row), separator)
+            for separator in separators
+            for at, row in enumerate(rows[separator])
+            if row and has_names(row, query.names)
+        ),
+        key=lambda one: (one.at, -one.width, one.separator),
+    )
+    if not found:
+        return None
+    for later in found:  # the first may be a title that is one of the names
+        widths = [sum(map(bool, row or ())) for row in rows[later.separator]]
+        above, below = widths[found[0].at : later.at], filter(None, widths[later.at + 1 :])
+        if above and max(above) < widths[later.at] and max(above) < next(below, 0):
+            return later
+    return found[0] if found[0].width > 1 else found[0]._replace(separator=delimited.NO_SEPARATOR)
 
 
 def _by_evenness(kind: str | None, lines: list[str]) -> list[tuple[tuple[int, int], str]]:
-    return sorted((tables.evenness(lines, one), one) for one in _separators(kind, lines))[::-1]
+    return sorted((delimited.evenness(lines, one), one) for one in _separators(kind, lines))[::-1]
 
 
 def _separator_of(kind: str | None, lines: list[str], is_all: bool) -> str | None:
@@ -127,7 +184,7 @@ def _is_aligned_under(names: list[str], lines: list[str]) -> bool:
 def _no_header(query: Query, kind: str | None, lines: list[str]) -> SketchError:
     (records, count), separator = _by_evenness(kind, lines)[0]
     if records and kind != "text":
-        rows = [row for row in tables.rows_of(lines, separator, True) if row and len(row) > count]
+        rows = [row for row in delimited.rows_of(lines, separator) if row and len(row) > count]
     else:
         rows = [words_of(line) for line in lines]
     header = max(

@@ -3,10 +3,12 @@
 import re
 
 from ..query import Query
-from . import tables
+from . import delimited
 from .base import is_blank
-from .logs import FIELDS_DIRECTIVE, words_of
 from .objects import json_object
+from .tables import SEPARATOR_LINE
+from .w3c import FIELDS_DIRECTIVE
+from .words import words_of
 
 # Punctuation in a sentence, and the comma in a time such as 12:00:00,123.
 _NOT_SEPARATORS = re.compile(r"[,;|] |:\d\d,\d{3}\b")
@@ -22,9 +24,9 @@ def hint_for(query: Query, kind: str | None, lines: list[str]) -> str | None:
     if kind == "text":
         rows = list(map(words_of, lines))
     else:
-        separator = max(tables.SEPARATORS, key=lambda one: tables.evenness(lines, one))
-        lines = lines[bool(tables.SEPARATOR_LINE.match(lines[0])) :]
-        rows = list(filter(None, tables.rows_of(lines, separator, is_last=True)))
+        separator = max(delimited.SEPARATORS, key=lambda one: delimited.evenness(lines, one))
+        lines = lines[bool(SEPARATOR_LINE.match(lines[0])) :]
+        rows = list(filter(None, delimited.rows_of(lines, separator)))
     if not query.has_header and _starts_with_header(rows, by_case=kind != "text"):
         return "seems to start with a header, which is counted; pass --header, or name the fields"
     return None
@@ -36,8 +38,8 @@ def _another_format(lines: list[str]) -> str | None:
     if json_object(lines[0]) is not None:
         return "JSON; name the fields, as in --field user"
     plain = [_NOT_SEPARATORS.sub(" ", line) for line in lines]
-    for separator in tables.SEPARATORS:
-        is_even = tables.evenness(plain, separator)[0] >= max(
+    for separator in delimited.SEPARATORS:
+        is_even = delimited.evenness(plain, separator)[0] >= max(
             0.8 * len(lines), 1 + (separator != "\t")
         )
         if is_even and any(line.split(separator) != words_of(line) for line in lines):

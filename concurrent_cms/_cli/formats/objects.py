@@ -7,52 +7,18 @@ from abc import abstractmethod
 from typing import Any
 
 from ..._model.errors import SketchError
-from ..query import Query, folded, unknown_name
-from .base import UNREADABLE, LineFormat, Value, as_value
+from ..notes import Note, Reason
+from .base import Context, LineFormat, Value, as_value, without_colours
+from .names import Names, Path, Record
 
-Record = dict[str, Any]
-Path = tuple[str | int, ...]
-
-_MOST_NAMES, _DEEPEST_LISTED = 1000, 4
+_LEAST_NUMBER_AS_NAME = 100  # such as a status or a year
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
-_PAIR = re.compile(rf'(?<!\S)(?:([^\s="]++)=(?:({_QUOTED})|(\S*+))|{_QUOTED})')
-
+_PAIR = re.compile(rf'(?<!\S)(?:([^\s="]++)=(?:({_QUOTED})|(\S*+))|{_QUOTED})', re.ASCII)
+# What Docker Compose puts before a line: the container's name, and the time if asked.
+_PREFIX = re.compile(r"\s*(?:[\w.-]+ +\| *)?(?:\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+) +)?")
 
 # `json.loads` would spend as long in its own Python as in this. Numbers stay as they were spelled.
 _scan = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).scan_once  # type: ignore[attr-defined]
-
-
-class Names:
-    """Records differ, so a name is known to be wrong only when all the inputs have ended."""
-
-    def __init__(self, query: Query) -> None:
-        self.unmet, self._found = dict.fromkeys(query.names), dict[str, None]()
-
-    def note(self, record: Record, prefix: str = "") -> None:
-        for name, value in record.items():
-            if isinstance(value, dict) and value and prefix.count(".") < _DEEPEST_LISTED:
-                self.note(value, f"{prefix}{name}.")
-            elif len(self._found) < _MOST_NAMES:
-                self._found[f"{prefix}{name}"[:100]] = None
-
-    def check(self) -> None:
-        if self.unmet and self._found:
-            raise SketchError(f"the input {unknown_name(next(iter(self.unmet)), self._found)}")
-
-
-def _path_to(value: Any, parts: list[str]) -> Path | None:
-    """A dot may be part of a name, as well as lead into an object or an array."""
-    if not parts:
-        return ()
-    if isinstance(value, list):
-        value = dict(enumerate(value))
-    for length in range(len(parts), 0, -1) if isinstance(value, dict) else ():
-        name = ".".join(parts[:length])
-        alike = [name] if name in value else [k for k in value if folded(str(k)) == folded(name)]
-        for key in alike:
-            if (rest := _path_to(value[key], parts[length:])) is not None:
-                return key, *rest
-    return None
 
 
 def _at(value: Any, path: Path) -> Any:
@@ -64,11 +30,13 @@ def _at(value: Any, path: Path) -> Any:
 
 
 class _Objects(LineFormat):
-    def __init__(self, query: Query, names: Names) -> None:
-        if len(query.names) < len(query.fields):
+    def __init__(self, context: Context, names: Names) -> None:
+        fields = context.query.fields
+        if any(isinstance(field, int) and field < _LEAST_NUMBER_AS_NAME for field in fields):
             raise SketchError("has fields with names, such as --field user, and not numbers")
-        self._wanted, self._names = query.names, names
-        self._paths: dict[str, Path] = {}  # how the first record with each name spelled it
+        self._wanted, self._names = list(map(str, fields)), names
+        self._exact_paths: dict[str, Path] = {}
+        self._last_paths: dict[str, tuple[list[str], Path]] = {}  # with that record's own names
 
     @abstractmethod
     def record_of(self, line: str) -> Record | None: ...
@@ -76,28 +44,42 @@ class _Objects(LineFormat):
     def value_of(self, line: str) -> Value:
         try:
             if (record := self.record_of(line)) is None:
-                return UNREADABLE
-            return as_value([self._text_of(record, name, line) for name in self._wanted])
+                return self.unreadable(line)
+            value = as_value([self._text_of(record, name, line) for name in self._wanted])
         except RecursionError:
-            return UNREADABLE
+            return self.unreadable(line)
+        if self._names.were_misread:
+            self._names.were_misread = False
+            return Note(Reason.DOUBTFUL, "has the very name, so earlier ones gave another", value)
+        return value
 
     def _text_of(self, record: Record, name: str, line: str) -> str:
         try:
-            value = _at(record, path := self._paths[name])
+            value = _at(record, path := self._exact_paths[name])
         except (LookupError, TypeError):
-            if (found := _path_to(record, name.split("."))) is None:
-                if self._names.unmet:
-                    self._names.note(record)
+            if (found := self._path_to(name, record)) is None:
                 return ""
-            self._paths.setdefault(name, path := found)
-            self._names.unmet.pop(name, None)
-            value = _at(record, path)
+            value = _at(record, path := found)
         if isinstance(value, str) or value is None:
             return value or ""
         with contextlib.suppress(ValueError):
             if isinstance(value, dict | list):  # whose numbers have become text
-                value = _at(json.loads(line, strict=False), path)
+                value = _at(json.loads(_without_prefix(line), strict=False), path)
         return json.dumps(value, ensure_ascii=False, sort_keys=True, separators=(",", ":"))
+
+    def _path_to(self, name: str, record: Record) -> Path | None:
+        if name in self._last_paths and self._last_paths[name][0] == list(record):
+            return self._last_paths[name][1]
+        self._last_paths.pop(name, None)
+        if (path := self._names.path_to(name, record)) is None:
+            return None
+        if self._names.is_exact_so_far(name):
+            self._exact_paths.setdefault(name, path)
+        else:
+            self._exact_paths.pop(name, None)
+            if len(path) == 1:
+                self._last_paths[name] = list(record), path
+        return path
 
 
 class Json(_Objects):
@@ -107,21 +89,24 @@ class Json(_Objects):
         return json_object(line)
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
-        if len(self._wanted) > 1 or not (path := self._paths.get(self._wanted[0])):
+        if len(self._wanted) > 1:
             return super().read(lines, is_last)
         # The usual case, with no call in Python for a line that has just what is expected.
         values, in_full = list[Value](), super().read
+        path = self._exact_paths.get(self._wanted[0])
         for line in lines:
-            try:
-                value, end = _scan(line, 0)
-                for step in path:
-                    value = value[step] if type(value) is not str else None
-                if end == len(line) and type(value) is str:
-                    values.append(value)
-                    continue
-            except (LookupError, TypeError, ValueError, StopIteration, RecursionError):
-                pass
+            if path:
+                try:
+                    value, end = _scan(line, 0)
+                    for step in path:
+                        value = value[step] if type(value) is not str else None
+                    if end == len(line) and type(value) is str:
+                        values.append(value)
+                        continue
+                except (LookupError, TypeError, ValueError, StopIteration, RecursionError):
+                    pass
             values += in_full([line], is_last)
+            path = self._exact_paths.get(self._wanted[0])
         return values
 
 
@@ -129,12 +114,18 @@ class Logfmt(_Objects):
     fault = "has no name=value, or has an unclosed quote"
 
     def record_of(self, line: str) -> Record | None:
-        return logfmt_pairs(line)
+        return None if "{" in line and json_object(line) is not None else logfmt_pairs(line)
+
+
+def _without_prefix(line: str) -> str:
+    if not line.startswith("{"):
+        line = _PREFIX.sub("", without_colours(line), count=1)
+    return line.strip()
 
 
 def json_object(line: str) -> Record | None:
     try:
-        record, end = _scan(line := line.strip(), 0)
+        record, end = _scan(line := _without_prefix(line), 0)
     except (ValueError, StopIteration, RecursionError):
         return None
     return record if end == len(line) and isinstance(record, dict) else None
@@ -142,12 +133,16 @@ def json_object(line: str) -> Record | None:
 
 def logfmt_pairs(line: str) -> Record | None:
     record = {}
-    for name, quoted, bare in _PAIR.findall(line):
+    for name, quoted, bare in _PAIR.findall(without_colours(line)):
         if bare.startswith('"'):
             return None
         if name:
             record[name] = _unquoted(quoted) if quoted else bare
     return record or None
+
+
+def has_only_pairs(line: str) -> bool:
+    return not _PAIR.sub("", _without_prefix(line)).strip()
 
 
 def _unquoted(quoted: str) -> str:

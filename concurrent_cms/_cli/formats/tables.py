@@ -1,159 +1,152 @@
-"""CSV and its kin, as people and spreadsheets save them."""
+"""What tables share, however their cells are divided: titles, a header, and rows that are not data.
 
-import csv
+../scanner/rows.c must doubt each line that this might not count.
+"""
+
 import re
-from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from abc import abstractmethod
 
-from ..._api import internal
-from ..lines import LONGEST_LINE
-from ..query import Query, folded, has_names, index_of
-from .base import UNREADABLE, Format, Value, as_value
+from ..._model.errors import SketchError
+from ..notes import Note, Reason
+from ..query import Field, column_named, has_names, index_of
+from ..scanner.plan import Layout, title_starts
+from .base import FENCE, FIRST_LINES, Context, Format, Value, is_blank
 
-SEPARATORS = ",", "\t", ";", "|"
-NO_SEPARATOR = "\x1f"  # for a single column
-SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t|\s]*$', re.IGNORECASE)
-MOST_LINES_IN_A_RECORD = 1000
+SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t|\s]*$', re.IGNORECASE | re.ASCII)
 
-Row = list[str] | None  # empty for a line that starts no record, and None if it is unreadable
+_DECORATION = re.compile(rf"{FENCE.pattern}|\s*(?:\+-[-+]*\+|\(\d+ rows?\))\s*", re.ASCII)
+_RULE = re.compile(r"(?=.*?(?:---|:-|\|-+\|))[-+|:= \t]+")
+_TOTAL = re.compile(r"(?:grand )?total:?", re.IGNORECASE | re.ASCII)
 
-
-def _reader(lines: Iterator[str] | list[str], separator: str, strict: bool = True) -> Iterator[Row]:
-    return csv.reader(lines, delimiter=separator, skipinitialspace=separator != " ", strict=strict)
+Row = list[str] | None  # None if it is unreadable
 
 
-def rows_of(lines: list[str], separator: str, is_last: bool) -> list[Row]:
-    """A row for each line, up to a record that may yet go on."""
-    csv.field_size_limit(LONGEST_LINE)
-    try:
-        if len(rows := list(_reader(lines, separator))) == len(lines):
-            return rows
-    except csv.Error:
-        pass
-    rows, single_until = [], 0
-    while (start := len(rows)) < len(lines):
-        most = 1 if start < single_until else MOST_LINES_IN_A_RECORD
-        record = _Record(lines, start, most)
-        if (row := _strictly(iter(record), separator)) is None and '" ' in lines[record.end - 1]:
-            record = _Record(lines, start, most)
-            after_quote = re.compile(f'" ++(?={re.escape(separator)}|$)')
-            row = _strictly((after_quote.sub('"', line) for line in record), separator)
-        if row is not None:
-            rows += row, *[[]] * (record.end - start - 1)
-        elif record.wants_more and not is_last:
-            break
-        else:
-            # Its other lines are read again, but each alone, or the time would be quadratic.
-            single_until = max(single_until, record.end - 1)
-            rows.append(_leniently(lines[start], separator))
-    return rows
-
-
-def _strictly(lines: Iterator[str], separator: str) -> Row:
-    try:
-        return next(_reader(lines, separator))
-    except csv.Error:
-        return None
-
-
-class _Record:
-    """Hands out lines for as long as a quote keeps the record open, within limits."""
-
-    def __init__(self, lines: list[str], start: int, most: int) -> None:
-        self._lines, self._most, self.end, self.wants_more = lines, most, start, False
-
-    def __iter__(self) -> Iterator[str]:
-        size = 0
-        for _ in range(self._most):
-            self.wants_more = self.end == len(self._lines)
-            if self.wants_more or (size := size + len(self._lines[self.end])) > LONGEST_LINE:
-                return
-            self.end += 1
-            yield self._lines[self.end - 1] + "\n"
-
-
-def _leniently(line: str, separator: str) -> Row:
-    if separator == "\t":  # where a quote is often just a character
-        return line.split(separator)
-    return None if line.count('"') % 2 else next(_reader([line], separator, strict=False))
-
-
-def evenness(lines: list[str], separator: str) -> tuple[int, int]:
-    """How many records agree that they have so many separators outside quotes, and how many."""
-    bare = re.sub(r'"[^"]*"', '""', "\n".join(lines)).split("\n")
-    counts = Counter(line.count(separator) for line in bare if separator in line)
-    return max(((records, count) for count, records in counts.items()), default=(0, 0))
+class NeedsMoreLines(Exception):
+    pass
 
 
 class Table(Format):
-    fault = "has an unclosed quote, or more fields than the header"
-
-    def __init__(self, query: Query, separator: str) -> None:
-        self._query, self._separator = query, separator
-        self._wants_header = query.has_header or bool(query.names)
-        self._indexes = [] if self._wants_header else [*map(index_of, query.fields)]
-        self._width = LONGEST_LINE
-        self._header: set[str] = set()
+    def __init__(self, context: Context, header_at: int = 0) -> None:
+        self._context, self._query, self._header_at = context, context.query, header_at
+        self._wants_header = self._query.has_header or bool(self._query.names)
+        self._lines_read = self._rows_read = self._width = 0
+        self._indexes: tuple[int, ...] = ()
+        self._header: list[str] = []
         self._titles: set[str] = set()
-        # A row whose first wanted field is none of these is surely data.
-        self._not_data = {"", "sep=", f"sep={separator}"}
+        self._known_cells: set[str] = set()  # one of which starts each title and header
+        self._is_at_seam = False  # where one file may end and another start
+
+    @abstractmethod
+    def _row_at(self, lines: list[str], start: int, is_last: bool) -> tuple[Row, int]:
+        """The record's cells, and how many lines it has."""
+
+    @abstractmethod
+    def _cells_of(self, line: str) -> list[str]: ...
+
+    @abstractmethod
+    def _data(self, row: list[str], line: str, length: int) -> Value: ...
+
+    @abstractmethod
+    def _layout(self, titles: bytes) -> Layout | None: ...
+
+    @property
+    def is_in_body(self) -> bool:
+        return self._rows_read > 1 and not self._is_at_seam  # a rule may follow the first row
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
-        if values := self._of_plain_rows(lines):
-            return values
-        return list(map(self._value_of_row, rows_of(lines, self._separator, is_last), lines))
-
-    def _of_plain_rows(self, lines: list[str]) -> list[Any] | None:
-        """The usual case, in which no object is made for a field that is not wanted."""
-        if min(self._indexes, default=-1) < 0 or self._separator == " ":
-            return None
-        columns = []
-        for at in self._indexes:
-            if not (column := internal.plain_column(lines, self._separator, at, self._width)):
-                return None
-            columns.append(list(map(str.strip, column)))
-        values: list[Any] = columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
-        if not self._not_data.isdisjoint(columns[0]):
-            for at in [at for at, first in enumerate(columns[0]) if first in self._not_data]:
-                row = _strictly(iter(lines[at : at + 1]), self._separator) or []
-                if self._is_header(row):  # after which the columns may be others
-                    return None
-                values[at] = self._value_of_row(row, lines[at])
+        values: list[Value] = []
+        while (at := len(values)) < len(lines):
+            try:
+                row, length = self._row_at(lines, at, is_last)
+                values.append(self._value_of(row, length, lines, at, is_last))
+            except NeedsMoreLines:
+                break
+            values += [None] * (length - 1)
+            self._lines_read += length
         return values
 
-    def _value_of_row(self, row: Row, line: str) -> Value:
-        if row is None:
-            return UNREADABLE
-        fields = [row[at].strip() if -len(row) <= at < len(row) else "" for at in self._indexes]
-        may_be_other = not fields or fields[0] in self._not_data
-        if may_be_other and not self._is_data(list(map(str.strip, row)), line):
+    def _value_of(self, row: Row, length: int, lines: list[str], at: int, is_last: bool) -> Value:
+        line, first = lines[at], next(filter(None, row or ()), "")
+        if row is not None and not first:
             return None
-        if len(row) > self._width and "".join(row[self._width :]).strip():
-            return UNREADABLE
-        return as_value(fields)
+        if SEPARATOR_LINE.match(line):
+            self._is_at_seam = True
+            return None
+        if _DECORATION.fullmatch(line):
+            self._is_at_seam = True
+            return Note(Reason.NOT_DATA, "is a fence, a border or a footer")
+        if row is None:
+            return Note(Reason.UNREADABLE, self.fault)
+        if self._wants_header:
+            if self._lines_read >= self._header_at and has_names(row, self._query.names):
+                self._take_header(row, line)
+            else:
+                self._titles.add(line)
+                self._known_cells.add(first)
+            return None
+        if self._rows_read == 1 and _RULE.fullmatch(line):
+            self._rows_read += 1
+            return Note(Reason.NOT_DATA, "is a rule")
+        if first in self._known_cells or self._is_at_seam:
+            if row == self._header or (self._is_at_seam and self._is_like_header(row)):
+                self._take_header(row, line)
+                return None
+            if line in self._titles and self._is_header(self._line_after(lines, at, is_last)):
+                self._is_at_seam = True
+                return None
+            if self._is_like_header(row):
+                self._context.advise(
+                    "has a row with the header's names in another order, which is counted as "
+                    "data; if files were joined, give each as an input of its own"
+                )
+        if _TOTAL.fullmatch(first) and self._is_end(
+            self._line_after(lines, at + length - 1, is_last)
+        ):
+            self._is_at_seam = True
+            return Note(Reason.NOT_DATA, "is a total")
+        if not self._rows_read:
+            self._take_columns(row)
+        self._rows_read, self._is_at_seam = self._rows_read + 1, False
+        return self._data(row, line, length)
 
-    def _is_data(self, cells: list[str], line: str) -> bool:
-        """Files that were joined repeat their titles, and may order their columns differently."""
-        if not any(cells) or SEPARATOR_LINE.match(line) or line in self._titles:
-            return False
-        if self._wants_header and not has_names(cells, self._query.names):
-            self._titles.add(line)
-        elif self._wants_header or self._is_header(cells):
-            self._take_header(cells)
-        else:
-            return True
-        self._not_data.update(
-            spelling
-            for cell in cells
-            for spelling in (cell, cell.lower(), cell.upper(), cell.title())
-        )
-        return False
+    def _line_after(self, lines: list[str], at: int, is_last: bool) -> str:
+        """The next that has cells and is no title, or else an empty one."""
+        for line in lines[at + 1 : at + FIRST_LINES]:
+            if not is_blank(line) and line not in self._titles and any(self._cells_of(line)):
+                return line
+        if not is_last and len(lines) < at + FIRST_LINES:
+            raise NeedsMoreLines
+        return ""
 
-    def _is_header(self, cells: list[str]) -> bool:
-        return bool(self._header) and self._header.issubset(map(folded, cells))
+    def _is_end(self, line: str) -> bool:
+        is_seam = _DECORATION.fullmatch(line) or SEPARATOR_LINE.match(line)
+        return not line or bool(is_seam) or self._is_header(line)
 
-    def _take_header(self, cells: list[str]) -> None:
-        self._indexes = [index_of(field, cells) for field in self._query.fields]
-        self._wants_header, self._width = False, len(cells) if self._query.names else LONGEST_LINE
-        self._header = set(map(folded, filter(None, cells)))
+    def _is_header(self, line: str) -> bool:
+        return self._is_like_header(self._cells_of(line))
+
+    def _is_like_header(self, row: list[str]) -> bool:
+        return bool(self._header) and has_names(row, filter(None, self._header))
+
+    def _take_header(self, row: list[str], line: str) -> None:
+        self._header, self._wants_header, self._is_at_seam = row, False, False
+        self._known_cells.update(filter(None, row))
+        self._rows_read = 1
+        self._take_columns(row)
+
+    def _take_columns(self, row: list[str]) -> None:
+        self._width = len(row)
+        self._indexes = tuple(self._index_of(field, row) for field in self._query.fields)
+        if self._query.names and self._query.sum is not None and self._indexes[-1] >= len(row):
+            raise SketchError(f"has no field {self._query.sum} to sum: its header has {len(row)}")
+        self.layout = self._layout(title_starts(self._known_cells))
+
+    def _index_of(self, field: Field, row: list[str]) -> int:
+        if not self._header:
+            return index_of(field)
+        index = index_of(field, row)
+        if isinstance(field, int) and column_named(field, row) not in (None, index):
+            self._context.advise(
+                f"has a column named {field}, but field {field} was taken for {row[index]!r}"
+            )
+        return index

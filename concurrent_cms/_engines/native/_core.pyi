@@ -17,11 +17,6 @@ def vector_path(rank: int, /) -> str | None: ...
 def make_locator(hasher: Hasher, stride: int, /) -> bytes:
     """The first argument of `cms_place_key`."""
 
-def plain_column(
-    lines: tuple[str, ...], separator: str, index: int, width: int, /
-) -> list[str] | None:
-    """A field of each CSV row, or None unless each line is one row of at most `width` fields."""
-
 def adopt_methods(subclass: type, base: type, /) -> None: ...
 def bind(sketch: KeyMethods, core: Core, may_be_overridden: bool, /) -> None:
     """Point a sketch's per-key methods at its engine, once and for good."""
@@ -120,11 +115,3 @@ class Batch:
     def stream(self, keys: Iterator[object], most: int, /) -> bool: ...
     def add(self, counts: memoryview | None, /) -> None: ...
     def count(self, estimates: array[int], /) -> None: ...
-
-@final
-class FieldSums:
-    def __new__(cls, field: int, seed: int, /) -> Self: ...
-    def feed(self, text: bytes, start: int, stop: int, /) -> int:
-        """Count whole lines. It gives where it got to, which is `stop` unless it is full."""
-    def take(self, most: int, /) -> tuple[list[str | bytes], list[int], int]:
-        """Keys, their counts, and the lines that had none. Fewer than `most` leave it empty."""

@@ -49,7 +49,7 @@ typedef struct {
 } Core;
 
 extern PyModuleDef core_module;
-extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec, field_sums_spec;
+extern PyType_Spec core_spec, key_methods_spec, limiter_methods_spec, batch_spec;
 
 #define METHOD(function) ((PyCFunction)(void (*)(void))(function))
 
@@ -85,7 +85,6 @@ PyObject *core_load_slices(Core *self, PyObject *args);
 /* Functions of the module. */
 PyObject *bind_limiter_methods(PyObject *module, PyObject *args);
 PyObject *bind_key_methods(PyObject *module, PyObject *args);
-PyObject *plain_column(PyObject *module, PyObject *args);
 PyObject *make_locator(PyObject *module, PyObject *args);
 
 /* `O&` converters: from a shape to a planned `cms_block`, and from a `Hasher` to a `cms_hasher`. */

@@ -80,7 +80,7 @@ static bool intern_method_names(ModuleState *state) {
 
 static int module_exec(PyObject *module) {
     ModuleState *state = PyModule_GetState(module);
-    PyTypeObject *batch_type = NULL, *field_sums_type = NULL;
+    PyTypeObject *batch_type = NULL;
     bool ready =
         import_from("concurrent_cms._model.keys", "encode", &state->encode) &&
         import_from("concurrent_cms._model.labels", "label_of", &state->label_of) &&
@@ -92,11 +92,9 @@ static int module_exec(PyObject *module) {
         add_type(module, &limiter_methods_spec, &state->limiter_methods_type) &&
         add_type(module, &core_spec, &state->core_type) &&
         add_type(module, &batch_spec, &batch_type) &&
-        add_type(module, &field_sums_spec, &field_sums_type) &&
         PyModule_AddIntConstant(module, "HAS_ROBUST_MUTEX", cms_robust_init(&(cms_robust){{0}})) ==
             0;
     Py_XDECREF(batch_type);
-    Py_XDECREF(field_sums_type);
     return ready ? 0 : -1;
 }
 
@@ -137,7 +135,6 @@ static void module_free(void *module) {
 static PyMethodDef module_methods[] = {
     {"block_size", block_size, METH_O, NULL},
     {"make_locator", make_locator, METH_VARARGS, NULL},
-    {"plain_column", plain_column, METH_VARARGS, NULL},
     {"bind", bind_key_methods, METH_VARARGS, NULL},
     {"vector_path", vector_path, METH_O, NULL},
     {"bind_limiter", bind_limiter_methods, METH_VARARGS, NULL},

@@ -1,0 +1,72 @@
+"""Shares a block's lines between the scan in C and the reader in Python."""
+
+import secrets
+from typing import Any
+
+from ..lines import Block, lines_in
+from ..notes import Reason
+from ..query import Query
+from ..records import Records
+from ..totals import KEYS_AT_A_TIME, Totals, kept
+from .plan import Plan
+
+try:
+    from ._scan import Scan
+except ImportError:  # there was no compiler, so Python reads every line
+    IS_BUILT = False
+else:
+    IS_BUILT = True
+
+_FIRST_HANDFUL = 2  # of lines, for a reader that must see more; each next one is twice as many
+_MOST_RESCANS = 8  # of one block, or one whose header kept changing would take quadratic time
+
+
+class Scanner:
+    """One thread at a time may use each, and it gives each block to the three steps in order."""
+
+    def __init__(self, query: Query, totals: Totals) -> None:
+        self._query, self._totals, self._scan = query, totals, Scan(secrets.randbits(64))
+
+    def scan(self, block: Block, plan: Plan | None) -> None:
+        """The plan may be out of date, since the blocks before this may not have been read yet."""
+        self._text, self._plan = block.text, plan
+        self._length = self._scan.read(plan, block.text, 0)
+
+    def share_with(self, records: Records) -> None:
+        at, handful, rescans = 0, _FIRST_HANDFUL, 0
+        while at < self._length:
+            if records.may_skip and records.plan != self._plan and rescans < _MOST_RESCANS:
+                self._plan, rescans = records.plan, rescans + 1
+                self._scan.read(self._plan, self._text, at)
+            if records.may_skip and records.plan == self._plan:
+                (first, end), handful = self._scan.next_doubts(at), _FIRST_HANDFUL
+                records.skip(first - at)
+            else:
+                first, end, handful = at, min(at + handful, self._length), 2 * handful
+            if first < end:
+                records.take(lines_in(self._text[slice(*self._scan.hand_over(first, end))]))
+            at = end
+
+    def commit(self) -> None:
+        while not self._scan.commit():
+            self.flush()
+
+    def flush(self) -> None:
+        while True:
+            sums: tuple[list[Any], list[int], list[int]] = [], [], []
+            self._totals.note(Reason.LEFT_OUT, self._scan.take(KEYS_AT_A_TIME, *sums))
+            self._totals.add(*self._matching(*sums))
+            if len(sums[0]) < KEYS_AT_A_TIME:
+                return
+
+    def _matching(self, keys: list[Any], amounts: list[int], lines: list[int]) -> list[list[Any]]:
+        """Tests the fields that `plan_for` put after the key, and takes them off."""
+        conditions = [one for one in self._query.conditions if not isinstance(one.operand, str)]
+        if not conditions:
+            return [keys, amounts, lines]
+        size, all_lines = len(self._query.keys) or 1, sum(lines)
+        for at, condition in enumerate(conditions, size):
+            holds = [condition.holds(key[at]) for key in keys]
+            keys, amounts, lines = kept(holds, keys, amounts, lines)
+        self._totals.note(Reason.LEFT_OUT, all_lines - sum(lines))
+        return [[key[0] if size == 1 else key[:size] for key in keys], amounts, lines]
