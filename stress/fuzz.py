@@ -185,7 +185,12 @@ def main() -> int:
                 f"import stress.fuzz as f; f._fuzz{options.target, options.version, arguments}",
             ],
             cwd=folder,
-            env={**os.environ, "LD_PRELOAD": str(runtime), "ASAN_OPTIONS": "detect_leaks=0"},
+            env={
+                **os.environ,
+                "LD_PRELOAD": str(runtime),
+                "ASAN_OPTIONS": "detect_leaks=0",
+                "PYTHONMALLOC": "malloc",  # so that a read past a small object is seen
+            },
         )
 
 

@@ -51,12 +51,16 @@ _SEEDS = [
     b"".join(start + _REQUEST for start in (b"::1", b"h:80 ::1", b"h ::1", b"\\x22")),
     b"\xef\xbb\xbf a \x0b b\xff\r\r\nuser status  bytes\nann 200 1\nb b  200         2\nc 200 3",
 ]
-_SKETCH = CountMinSketch.from_dimensions(2, 2)
+# A new scanner's 10 MB would take most of the time, so there is one for each query.
+_scanners: dict[str, tuple[Scanner, Totals]] = {}
 
 
 class _ExactTotals(Totals):
     def __init__(self) -> None:
-        super().__init__(_SKETCH)
+        super().__init__(CountMinSketch.from_dimensions(2, 2))
+
+    def _clear(self) -> None:
+        super()._clear()
         self.sums, self.lines = Counter[object](), Counter[object]()
 
     def add(self, keys: list[object], amounts: list[int], lines: list[int]) -> None:
@@ -93,9 +97,12 @@ def _lines_of(pieces: list[bytes]) -> list[str]:
 
 def _count(query: Query, pieces: list[bytes], uses_c: bool) -> object:
     """As on a pipe that somebody watches, and that cannot be read again."""
-    totals = _ExactTotals()
+    if (name := repr(query._replace(format=None))) not in _scanners:
+        _scanners[name] = Scanner(query, totals := _ExactTotals()), totals
+    (scanner, totals), plan = _scanners[name], None
+    scanner.flush()
+    totals.reset()
     records = Records(Context(query, lambda advice: None, lambda: None), totals)
-    scanner, plan = Scanner(query, totals), None
     try:
         records.start("-")
         for block in lines._whole_lines(iter(pieces)):

@@ -51,6 +51,20 @@ MUTATIONS = {
             ("stats/test_folder.py", "start_together"),
         ],
     ),
+    "the turns of a tally's workers": Mutation(
+        [("_cli/counting.py", "last.wait()", "pass")],
+        [("command/test_scanner.py", "in_their_order")],
+    ),
+    "the scanner's doubts": Mutation(
+        [
+            _returning("scanner/rows.c", "if (may_be_decoration(line) ||", "false"),
+            ("scanner/access.c", "if (has(fields[at], '\\\\'))", "if (false)"),
+        ],
+        [
+            ("command/test_scanner.py", "tables_and_words"),
+            ("command/test_scanner.py", "access_logs"),
+        ],
+    ),
     "the writer lock of a reset": Mutation(
         [
             (

@@ -26,6 +26,7 @@ _QUICK_TESTS = [
         f"--deselect={_IN_BULK}::test_a_long_window_through_rotations_and_upheavals[{kind}]"
         for kind in ("private", "fnv1a")
     ),
+    "tests/command/test_scanner.py",
     "tests/limiting/test_limiter.py",
     "tests/sharing/test_the_file.py",
     "tests/storage/test_bytes.py",

@@ -8,13 +8,13 @@ from ..._model.checks import shown
 from ..._model.errors import SketchError
 from ..query import Query, folded, has_names, unknown_name
 from . import access, delimited
-from .base import FIRST_LINES, Context, Format, is_blank
+from .base import FENCE, FIRST_LINES, Context, Format, is_blank
 from .delimited import Delimited
 from .names import Names
 from .objects import Json, Logfmt, has_only_pairs, json_object, logfmt_pairs
 from .tables import SEPARATOR_LINE
 from .w3c import FIELDS_DIRECTIVE, W3c
-from .words import Columns, Words, words_of
+from .words import Columns, Words, fills_columns, words_of
 
 FORMATS = "text", "csv", "tsv", "json", "logfmt", "w3c", "access"
 
@@ -175,10 +175,11 @@ def _separator_of(kind: str | None, lines: list[str], is_all: bool) -> str | Non
 
 def _is_aligned_under(names: list[str], lines: list[str]) -> bool:
     """As `ps` prints. A title that merely has the word in it stands over no such columns."""
-    rows = [words_of(line) for line in lines if not is_blank(line)]
+    rows = [line for line in lines if not (is_blank(line) or FENCE.fullmatch(line))]
+    if not rows or not has_names(words_of(rows[0]), names):
+        return False
     is_separated = _by_evenness(None, lines)[0][0][0] > len(rows) / 2
-    full = sum(len(row) >= len(rows[0]) for row in rows)
-    return has_names(rows[0], names) and full > 0.8 * len(rows) and not is_separated
+    return sum(fills_columns(row, rows[0]) for row in rows) > 0.8 * len(rows) and not is_separated
 
 
 def _no_header(query: Query, kind: str | None, lines: list[str]) -> SketchError:

@@ -50,14 +50,13 @@ class Columns(Table):
 
     def _take_header(self, row: list[str], line: str) -> None:
         super()._take_header(row, line)
-        is_padded = "  " in line and "\t" not in line
-        self._spans = [word.span() for word in _WORD.finditer(line)] if is_padded else []
+        self._spans = _spans_of_titles(line)
 
     def _data(self, row: list[str], line: str, length: int) -> Value:
         indexes, last = self._indexes, self._width - 1
         if not self._query.names or max(indexes) > last:
             return picked(row, indexes)
-        if self._spans and (cells := _by_position(line, self._spans)):
+        if cells := _by_position(line, self._spans):
             return picked(cells, indexes)
         if len(row) > self._width and folded(self._header[last]) in _FREE_TEXT:
             row = [*row[:last], " ".join(row[last:])]
@@ -68,8 +67,22 @@ class Columns(Table):
         return Note(Reason.DOUBTFUL, self.fault, picked(row, indexes))
 
 
+def fills_columns(line: str, header: str) -> bool:
+    if len(words_of(line)) >= len(words_of(header)):
+        return True
+    return sum(map(bool, _by_position(line, _spans_of_titles(header)) or ())) > 1
+
+
+def _spans_of_titles(header: str) -> list[Span]:
+    """Empty unless it is padded, as it would be to line up with the rows."""
+    is_padded = "  " in header and "\t" not in header
+    return [word.span() for word in _WORD.finditer(header)] if is_padded else []
+
+
 def _by_position(line: str, titles: list[Span]) -> list[str] | None:
     """None unless each cell starts or ends just where its title does."""
+    if not titles:
+        return None
     cells: dict[int, Span] = {}
     column, last, waiting = -1, len(titles) - 1, None  # a cell may start before its title
     for start, end in (word.span() for word in _WORD.finditer(line)):
