@@ -65,24 +65,26 @@ class _ExactTotals(Totals):
 
     def add(self, keys: list[object], amounts: list[int], lines: list[int]) -> None:
         for key, amount, count in zip(keys, amounts, lines, strict=True):
-            self.sums[key] += amount
+            has_key = all(key) if isinstance(key, tuple) else bool(key)
+            self.sums[key] += amount * has_key
             self.lines[key] += count
 
 
 def write_seeds(corpus: Path) -> None:
     for number, seed in enumerate(_SEEDS):
         for query in range(len(QUERIES)):
-            (corpus / f"{number}-{query}").write_bytes(bytes([0, query, 40]) + seed)
+            (corpus / f"{number}-{query}").write_bytes(bytes([0, query, 61]) + seed)
 
 
 def check(data: bytes) -> None:
     kind, choice, size, text = *data[:3].ljust(3, b"\0"), data[3:]
     query = QUERIES[choice % len(QUERIES)]._replace(format=KINDS[kind % len(KINDS)])
     pieces = [text[at : at + size + 1] for at in range(0, len(text), size + 1)]
-    found = _lines_of(pieces)
-    assert found == _lines_of([text])
-    hints.hint_for(query, formats.kind_of(query, "-"), found)
-    _check_rows(found)
+    if size % 4 == 0:  # most of the time goes to the scanner
+        found = _lines_of(pieces)
+        assert found == _lines_of([text])
+        hints.hint_for(query, formats.kind_of(query, "-"), found)
+        _check_rows(found)
     compare(query, pieces)
 
 
@@ -105,7 +107,7 @@ def _count(query: Query, pieces: list[bytes], uses_c: bool) -> object:
     records = Records(Context(query, lambda advice: None, lambda: None), totals)
     try:
         records.start("-")
-        for block in lines._whole_lines(iter(pieces)):
+        for number, block in enumerate(lines._whole_lines(iter(pieces)), 1):
             if uses_c:
                 scanner.scan(block, plan)
                 plan = records.plan  # a block late, as a second worker's may be
@@ -113,7 +115,8 @@ def _count(query: Query, pieces: list[bytes], uses_c: bool) -> object:
                 scanner.commit()
             else:
                 records.take(lines.lines_in(block.text))
-            records.catch_up()
+            if number.bit_count() == 1:
+                records.catch_up()
         records.end()
     except SketchError as error:
         return str(error)

@@ -72,8 +72,10 @@ class Tally:
                 self._counting.reset()
                 self._reader.rewind()
         except (KeyboardInterrupt, terminal.Quit):
-            with contextlib.suppress(StartAgain):  # the lines before that one will do
+            try:
                 self._counting.end()
+            except StartAgain:  # so what has been counted is wrong
+                self._counting.reset()
             self._flush()
             raise
         self._flush()
