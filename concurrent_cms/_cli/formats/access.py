@@ -75,7 +75,7 @@ class Access(LineFormat):
 
     def _client_among(self, hosts: str) -> str:
         """A virtual host may come first. Or a proxy's list of clients, and then the proxy."""
-        first, *others = [one.partition(",")[0] for one in _BETWEEN_LISTS.split(hosts)]
+        first, *others = [one.partition(",")[0].strip('"') for one in _BETWEEN_LISTS.split(hosts)]
         if not others:
             return first
         if first == "-" or self._prefix is Prefix.VIRTUAL_HOST:

@@ -15,7 +15,7 @@ from .base import FENCE, FIRST_LINES, Context, Format, Value, is_blank
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t|\s]*$', re.IGNORECASE | re.ASCII)
 
 _DECORATION = re.compile(rf"{FENCE.pattern}|\s*(?:\+-[-+]*\+|\(\d+ rows?\))\s*", re.ASCII)
-_RULE = re.compile(r"(?=.*?(?:---|:-|\|-+\|))[-+|:= \t]+")
+_RULE = re.compile(r"(?=\| *-|.*?(?:---|:-|--\|))[-+|:= \t]+")
 _TOTAL = re.compile(r"(?:grand )?total:?", re.IGNORECASE | re.ASCII)
 
 Row = list[str] | None  # None if it is unreadable
@@ -120,7 +120,8 @@ class Table(Format):
 
     def _is_end(self, line: str) -> bool:
         is_seam = _DECORATION.fullmatch(line) or SEPARATOR_LINE.match(line)
-        return not line or bool(is_seam) or self._is_header(line)
+        is_footnote = len(self._cells_of(line)) == 1 < self._width
+        return not line or bool(is_seam) or is_footnote or self._is_header(line)
 
     def _is_header(self, line: str) -> bool:
         return self._is_like_header(self._cells_of(line))
