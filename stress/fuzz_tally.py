@@ -43,6 +43,7 @@ _REQUEST = b' - a b [t] "GET /a?c HTTP/1.1" 200 5 "-" "x" 7 "y z"\n'
 _SEEDS = [
     b'Title\n\nuser;status;bytes\n"a;\n""b""";200;1\r\nb;200;2.5\nuser;status;bytes\n;\nTotal;;3\n',
     b'sep=|\nuser|status|bytes\n---|---\n"open|200|1\nbob|200|2\n"c"|200|3\n(3 rows)\n```\n',
+    b"User\n|user|status|bytes|\n|-|-|-|\n|a\\|b|200|1|\n|Total||1|\nnote\nx|bytes|user|status|y|z\n",
     b'user\tstatus\tbytes\na\t200\t1\nb\t200\t1.234\nc\t200\t"\nd\t200\t1,5\n',
     b'{"user":"Jos\\u00e9","status":200,"a":{"b":[1]}}\n[\nweb-1 | {"User":{"x":1},"_user":1}\n',
     b'user="a \\"b" status=200 "x y=1" flag\n',

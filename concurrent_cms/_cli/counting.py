@@ -18,7 +18,7 @@ from .totals import Totals
 
 Step = Callable[[], None]
 
-_MOST_WORKERS = 4  # one thread reads for them all, and each takes 10 MiB
+_MOST_WORKERS = 2  # each takes up to 14 MB, and more could bring the whole past 100 MB
 _BLOCKS_IN_FLIGHT = 8
 # The first steps are kept, so that the count can start again even on a pipe. One worker takes them
 # all, so in a small input, keys that tie are met in their order.

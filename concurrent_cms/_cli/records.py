@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import sys
 from collections import Counter
 from decimal import Decimal
 from typing import Any
@@ -14,10 +15,11 @@ from .lines import Block, name_of
 from .notes import Note, Reason
 from .query import Key
 from .scanner.plan import Plan, plan_for
-from .totals import KEYS_AT_A_TIME, Totals
+from .totals import BYTES_AT_A_TIME, Totals
 
-# Repeats are summed before they reach the sketch, in about 40 MB, or less beside the scanner.
-_MOST_FIELDS_HELD, _MOST_CHARACTERS_HELD, _SHARE_BESIDE_SCANNER = 200_000, 2**25, 0.125
+# Repeats are summed before they reach the sketch, in less room if the scanner needs some too.
+_MOST_BYTES_HELD, _MOST_BESIDE_SCANNER = 24 * 2**20, 2**21
+_BYTES_IN_A_COUNTER = 60  # for each entry
 
 
 class Records:
@@ -29,13 +31,12 @@ class Records:
         self.plan: Plan | None = None  # by which the scanner may judge the next lines
         self._format: Format | None = None
         self._waiting: list[str] = []
-        self._share_held = 1.0
         self._planned_for: object = None
         self.forget_counts()
 
     def forget_counts(self) -> None:
         self._lines_by_key, self._sums = Counter[Any](), Counter[Any]()
-        self._characters_held = 0
+        self._bytes_held = 0
 
     def start(self, path: str) -> None:
         self._context.path, self._kind = path, formats.kind_of(self._query, path)
@@ -80,25 +81,24 @@ class Records:
             return
         values, keys_before = self._format.read(self._waiting, is_last), len(self._lines_by_key)
         self._count(values, self._format.usual_decimal_mark)
-        if new_keys := len(self._lines_by_key) - keys_before:
-            lengths = list(map(len, self._waiting))
-            self._characters_held += min(sum(lengths), new_keys * max(lengths))
+        self._bytes_held += self._size_of_newest(len(self._lines_by_key) - keys_before)
         self.skip(len(values))
         self._update_plan(self._format)
-        key_size = len(self._query.keys) + len(self._query.patterns) or 1
-        fields_held = len(self._lines_by_key) * key_size + len(self._sums)
-        if (
-            fields_held > self._share_held * _MOST_FIELDS_HELD
-            or self._characters_held > self._share_held * _MOST_CHARACTERS_HELD
-        ):
+        if self._bytes_held > (_MOST_BESIDE_SCANNER if self.plan else _MOST_BYTES_HELD):
             self.flush()
+
+    def _size_of_newest(self, count: int) -> int:
+        objects = list(itertools.islice(reversed(self._lines_by_key), count))
+        if objects and type(objects[0]) is tuple:
+            objects += list(itertools.chain.from_iterable(objects))
+        counters = 1 + (self._query.sum is not None)
+        return sum(map(sys.getsizeof, objects)) + count * counters * _BYTES_IN_A_COUNTER
 
     def _update_plan(self, reader: Format) -> None:
         layout, numbers, plan = reader.layout, self.amounts.for_scanner, self.plan
         if layout and not (plan and (layout, numbers) == self._planned_for):
             self.plan = plan_for(self._query, layout, numbers, self.amounts.places)
             self._planned_for = layout, numbers
-            self._share_held = _SHARE_BESIDE_SCANNER if self.plan else self._share_held
 
     def _count(self, values: list[Value], usual_mark: str | None) -> None:
         query, lines_by_key = self._query, self._lines_by_key
@@ -143,11 +143,11 @@ class Records:
 
     def flush(self) -> None:
         lines_by_key, sums = self._lines_by_key, self._sums
+        batch = 1 + 4 * BYTES_AT_A_TIME * len(lines_by_key) // (1 + self._bytes_held)
         self.forget_counts()
-        rest = iter(lines_by_key)
-        while keys := list(itertools.islice(rest, KEYS_AT_A_TIME)):
-            lines = list(map(lines_by_key.__getitem__, keys))
-            amounts = lines if self._query.sum is None else list(map(sums.__getitem__, keys))
+        while keys := list(itertools.islice(lines_by_key, batch)):
+            lines = list(map(lines_by_key.pop, keys))  # a key grows by its UTF-8 when it is added
+            amounts = lines if self._query.sum is None else [sums.pop(key, 0) for key in keys]
             self._totals.add(keys, amounts, lines)
 
 

@@ -12,7 +12,7 @@ from .._api.count_min_sketch import CountMinSketch
 from .._atomic import holding
 from .notes import Reason
 
-KEYS_AT_A_TIME = 8192
+BYTES_AT_A_TIME = 2**17  # of keys, with their sums. As Python objects, they take several times that
 
 _MOST_EXACT_KEYS, _MOST_EXACT_CHARACTERS = 20_000, 2**21
 

@@ -43,12 +43,30 @@ def way_of_reading(request, monkeypatch):
         ("a.csv", "shop,2025\nida,5\n", "--field shop --sum 2025", {"ida": 5}, {}),
         ("a.csv", "shop,20251231\nida,5\n", "--field shop --sum 20251231", {"ida": 5}, {}),
         ("a", '{"shop":"ida","2025":5}\n', "--field shop --sum 2025", {"ida": 5}, {}),
-        ("a.csv", "shop,n\nida,5\nTotal,1\njon,2\nTotal,8\n\n", "--field shop --sum n", {"ida": 5, "jon": 2, "Total": 1}, {"not_data": 1}),
+        ("a.csv", "shop,n\nida,5\nTotal,1\njon,2\nTotal,8\n\n", "--field shop --sum n", {"ida": 5, "jon": 2, "Total": 1}, {"doubtful": 1}),
+        ("a.csv", "brand,city\nTotal,Lyon\nBP,Lyon\nTotal,Paris\n", "--field city", {"Lyon": 2, "Paris": 1}, {}),
+        ("a.csv", "shop,n\nTotal,1\nida,\njon,2\n", "--field shop", {"Total": 1, "ida": 1, "jon": 1}, {}),
+        ("a.csv", "brand,note\nTotal,French\nBP,\n", "--field brand", {"Total": 1, "BP": 1}, {}),
+        ("a.csv", "shop,n\nida,5\nTotal,5\nWith VAT,\n", "--field shop", {"ida": 1}, {"not_data": 2}),
+        ("a", " shop | n \n------+---\n ida  | 5\n(1 row)\n\nTime: 0.5 ms\n", "--field shop", {"ida": 1}, {"not_data": 3}),
+        ("a", "+-+-+\n|a|b|\n+-+-+\n|x| |\n+-+-+\n", "--field a", {"x": 1}, {"not_data": 3}),
+        ("a", "shop  n\n====  =\nida   5\n", "--field shop", {"ida": 1}, {"not_data": 1}),
+        ("a.csv", "day,user\n1,ann\n2,ann\nland,day,user\nFR,3,bob\n", "--field user", {"ann": 2, "bob": 1}, {}),
+        ("a.csv", ",user,n\n0,user,3\n1,ann,2\n", "--field user", {"user": 1, "ann": 1}, {}),
+        ("a.csv", ",user\n0,user\n1,ann\n", "--field user", {"user": 1, "ann": 1}, {}),
+        ("a.csv", "user\nann\nuser,land\nbob,FR\n", "--field user", {"bob": 1}, {"doubtful": 1}),
+        ("a.csv", "name,city\nann,Rome\nSmith, J,Rome\n", "--field 2 --header", {"Rome": 1, "J": 1}, {"doubtful": 1}),
+        ("a", "| user | n |\n|---|---|\n| bob | 2 |\n| a\\|b | 1 |\n", "--field user,n", {"('a|b', '1')": 1, "('bob', '2')": 1}, {"not_data": 1}),
+        ("a", "#Fields: c-ip cs-uri-stem sc-status\n::1 404\n", "--field cs-uri-stem", {"404": 1}, {"doubtful": 1}),
+        ("a", '{"u":"a","d":1.234}\n{"u":"b","d":"1,5"}\n', "--field u --sum d", {"a": 1.234, "b": 1.5}, {}),
+        ("a", '{"u":"a","d":1.234}\n{"u":"b","d":"1.234"}\n', "--field u --sum d --decimal-mark ,", {"a": 1.234, "b": 1234}, {}),
+        ("a", "CONTAINER ID   IMAGE\n0123456789ab   redis\n", "--field id", {"0123456789ab": 1}, {}),
+        ("a", "RESTARTS     NODE   NOMINATED NODE\n2 (3m ago)   n1     <none>\n", "--field node", {"n1": 1}, {}),
         ("a.csv", "shop,n\nida,5\nGRAND TOTAL,5\n" * 2, "--field shop --sum n", {"ida": 10}, {"not_data": 2}),
         ("a", "```\n| shop | n |\n|---|--:|\n| ida | 5 |\n```\n", "--field shop", {"ida": 1}, {"not_data": 3}),
         ("a", "| shop | n |\n| - | - |\n| ida | 5 |\n", "--field shop", {"ida": 1}, {"not_data": 1}),
         ("a", "shop | n\n--|--\nida | 5\n", "--field shop", {"ida": 1}, {"not_data": 1}),
-        ("a.csv", "shop,n\nida,5\nTotal,5\n\nMade on Monday\n", "--field shop --sum n", {"ida": 5}, {"not_data": 1}),
+        ("a.csv", "shop,n\nida,5\nTotal,5\n\nMade on Monday\n", "--field shop --sum n", {"ida": 5}, {"not_data": 2}),
         ("a", f'"192.0.2.1, ::1" - - {R}\n"192.0.2.1" - - {R}\n', "--field client", {"192.0.2.1": 2}, {}),
         ("a", '```json\n{"shop":"ida"}\n```\n', "--field shop", {"ida": 1}, {"not_data": 2}),
         ("a", " shop | n \n------+---\n ida  | 5\n(1 row)\n\n", "--field shop", {"ida": 1}, {"not_data": 2}),
@@ -150,6 +168,11 @@ def test_an_ambiguous_amount_names_the_option_that_settles_it(log, failure):
 def test_a_sum_of_no_column_is_refused(log, failure):
     log.write_text("shop,2025\nida,5\n")
     assert "no field 2024" in failure(log, "--field", "shop", "--sum", 2024)
+
+
+def test_a_title_of_two_words_is_refused_with_the_names_that_work(log, failure):
+    log.write_text("CONTAINER ID   IMAGE\n0123456789ab   redis\n")
+    assert "CONTAINER, ID, IMAGE" in failure(log, "--field", "container id")
 
 
 def test_decimals_are_saved_only_when_asked_for(log, failure, output, tmp_path):

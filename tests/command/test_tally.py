@@ -190,6 +190,16 @@ def test_memory_does_not_follow_the_input(log, megabyte):
     assert peak_growth(setup, run) < 50 * 2**20
 
 
+@pytest.mark.unsanitized
+@pytest.mark.parametrize("arguments", [[], ["--field", "k"]], ids=["scanned", "in Python"])
+def test_memory_does_not_follow_the_width_of_keys(log, arguments):
+    text = "".join(f'{{"k":"{n}\N{GRINNING FACE}{"x" * 2000}"}}\n' for n in range(20_000))
+    log.write_text(text, encoding="utf-8")
+    setup = "import contextlib, io; from concurrent_cms._cli import main"
+    run = f"assert not main({['tally', str(log), *arguments]})"
+    assert peak_growth(setup, f"with contextlib.redirect_stdout(io.StringIO()): {run}") < 75 * 2**20
+
+
 def test_saved_tallies_serve_the_other_commands(log, tmp_path, output):
     first, second = tmp_path / "first", tmp_path / "second"
     output("tally", log, "-o", first)

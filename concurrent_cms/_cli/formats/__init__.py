@@ -12,7 +12,7 @@ from .base import FENCE, FIRST_LINES, Context, Format, is_blank
 from .delimited import Delimited
 from .names import Names
 from .objects import Json, Logfmt, has_only_pairs, json_object, logfmt_pairs
-from .tables import SEPARATOR_LINE
+from .tables import SEPARATOR_LINE, Row
 from .w3c import FIELDS_DIRECTIVE, W3c
 from .words import Columns, Words, fills_columns, words_of
 
@@ -147,12 +147,20 @@ def _find_header(query: Query, kind: str | None, lines: list[str]) -> _Header | 
     )
     if not found:
         return None
-    for later in found:  # the first may be a title that is one of the names
-        widths = [sum(map(bool, row or ())) for row in rows[later.separator]]
-        above, below = widths[found[0].at : later.at], filter(None, widths[later.at + 1 :])
-        if above and max(above) < widths[later.at] and max(above) < next(below, 0):
+    for later in found:
+        if _is_title_over(rows[later.separator], found[0].at, later.at):
             return later
     return found[0] if found[0].width > 1 else found[0]._replace(separator=delimited.NO_SEPARATOR)
+
+
+def _is_title_over(rows: list[Row], title: int, header: int) -> bool:
+    """A title may be one of the names. A header over row numbers starts with an empty cell."""
+    widths = [sum(map(bool, row or ())) for row in rows]
+    if title == header or widths[title] != 1:
+        return False
+    starts_title, starts_header = (any((rows[at] or ())[:1]) for at in (title, header))
+    below = next(filter(None, widths[header + 1 :]), 0)
+    return starts_title >= starts_header and max(widths[title:header]) < min(widths[header], below)
 
 
 def _by_evenness(kind: str | None, lines: list[str]) -> list[tuple[tuple[int, int], str]]:
@@ -193,7 +201,7 @@ def _no_header(query: Query, kind: str | None, lines: list[str]) -> SketchError:
         key=lambda row: (sum(has_names(row, [name]) for name in query.names), all(row)),
     )
     name = next((name for name in query.names if not has_names(header, [name])), query.names[0])
-    if records or len(header) == 1 or kind == "text":
+    if records or len(header) == 1 or kind == "text" or has_names(header, name.split()):
         return unknown_name(name, header)
     return SketchError(
         f"has no field {name!r}, and is in no format that names its fields: it starts with "

@@ -16,6 +16,7 @@ NO_SEPARATOR = "\x1f"  # for a single column
 
 _MOST_LINES_IN_A_RECORD = 1000
 _OFTEN_UNQUOTED = "\t", "|"  # where a quote may be just a character
+_BARE_PIPE = re.compile(r"(?<!\\)\|")  # Markdown escapes those in a cell
 
 
 class Delimited(Table):
@@ -24,7 +25,6 @@ class Delimited(Table):
     def __init__(self, context: Context, separator: str, header_at: int = 0) -> None:
         super().__init__(context, header_at)
         self._separator, self._rows = separator, _Rows(separator)
-        self._has_names = bool(self._query.names)
         self.usual_decimal_mark = None if separator in ";\t" else "."
 
     @property
@@ -37,10 +37,16 @@ class Delimited(Table):
     def _cells_of(self, line: str) -> list[str]:
         return _Rows(self._separator).at([line], 0, True, 0, self._width)[0] or [line]
 
+    def _is_too_wide(self, row: list[str]) -> bool:
+        return len(row) > self._width and bool(self._header) and any(row[self._width :])
+
     def _data(self, row: list[str], line: str, length: int) -> Value:
-        if self._has_names and any(row[self._width :]):
-            return Note(Reason.UNREADABLE, self.fault)
         fields = picked(row, self._indexes)
+        if self._is_too_wide(row):
+            if self._query.names:
+                return Note(Reason.UNREADABLE, self.fault)
+            if any(self._indexes):
+                return Note(Reason.DOUBTFUL, "has more fields than the header", fields)
         if length > 1:
             return Note(Reason.JOINED, f"starts a row of {length:,} lines", fields)
         return fields
@@ -48,9 +54,9 @@ class Delimited(Table):
     def _layout(self, titles: bytes) -> Layout | None:
         if self._separator == " " or not self._separator.isascii():
             return None
-        separator = ord(self._separator)
+        separator, has_header = ord(self._separator), bool(self._header)
         return Layout(
-            Grammar.DELIMITED, self._indexes, True, self._has_names, separator, self._width, titles
+            Grammar.DELIMITED, self._indexes, True, has_header, separator, self._width, titles
         )
 
 
@@ -83,6 +89,8 @@ class _Rows:
         """The record at `start`, which is line `number` of the input, and how many lines it has."""
         line, separator = lines[start], self._separator
         plain = list(map(str.strip, line.split(separator)))
+        if line[:1] == separator == "|" and len(plain) - line.count("\\|") == width < len(plain):
+            return [cell.strip().replace("\\|", "|") for cell in _BARE_PIPE.split(line)], 1
         if '"' not in line:
             return plain, 1
         width = width or len(plain)

@@ -12,6 +12,7 @@ from .base import Context, LineFormat, Value, as_value, without_colours
 from .names import Names, Path, Record
 
 _LEAST_NUMBER_AS_NAME = 100  # such as a status or a year
+_LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 _QUOTED = r'"(?:[^"\\]++|\\.)*+"'
 _PAIR = re.compile(rf'(?<!\S)(?:([^\s="]++)=(?:({_QUOTED})|(\S*+))|{_QUOTED})', re.ASCII)
 # What Docker Compose puts before a line: the container's name, and the time if asked.
@@ -35,6 +36,7 @@ class _Objects(LineFormat):
         if any(isinstance(field, int) and field < _LEAST_NUMBER_AS_NAME for field in fields):
             raise SketchError("has fields with names, such as --field user, and not numbers")
         self._wanted, self._names = list(map(str, fields)), names
+        self._has_sum = context.query.sum is not None
         self._exact_paths: dict[str, Path] = {}
         self._last_paths: dict[str, tuple[list[str], Path]] = {}  # with that record's own names
 
@@ -45,13 +47,16 @@ class _Objects(LineFormat):
         try:
             if (record := self.record_of(line)) is None:
                 return self.unreadable(line)
-            value = as_value([self._text_of(record, name, line) for name in self._wanted])
+            value = as_value(self._texts_of(record, line))
         except RecursionError:
             return self.unreadable(line)
         if self._names.were_misread:
             self._names.were_misread = False
             return Note(Reason.DOUBTFUL, "has the very name, so earlier ones gave another", value)
         return value
+
+    def _texts_of(self, record: Record, line: str) -> list[str]:
+        return [self._text_of(record, name, line) for name in self._wanted]
 
     def _text_of(self, record: Record, name: str, line: str) -> str:
         try:
@@ -88,8 +93,14 @@ class Json(_Objects):
     def record_of(self, line: str) -> Record | None:
         return json_object(line)
 
+    def _texts_of(self, record: Record, line: str) -> list[str]:
+        texts = super()._texts_of(record, line)
+        if self._has_sum and _LIKE_THOUSANDS.fullmatch(texts[-1]) and f'"{texts[-1]}"' not in line:
+            texts[-1] += "0"  # outside quotes, the point can only be a decimal one
+        return texts
+
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
-        if len(self._wanted) > 1:
+        if len(self._wanted) > 1 or self._has_sum:
             return super().read(lines, is_last)
         # The usual case, with no call in Python for a line that has just what is expected.
         values, in_full = list[Value](), super().read

@@ -5,6 +5,7 @@
 
 import re
 from abc import abstractmethod
+from collections.abc import Iterator
 
 from ..._model.errors import SketchError
 from ..notes import Note, Reason
@@ -15,7 +16,7 @@ from .base import FENCE, FIRST_LINES, Context, Format, Value, is_blank
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t|\s]*$', re.IGNORECASE | re.ASCII)
 
 _DECORATION = re.compile(rf"{FENCE.pattern}|\s*(?:\+-[-+]*\+|\(\d+ rows?\))\s*", re.ASCII)
-_RULE = re.compile(r"(?=\| *-|.*?(?:---|:-|--\|))[-+|:= \t]+")
+_RULE = re.compile(r"(?=\| *-|.*?(?:---|===|:-|--\|))[-+|:= \t]+")
 _TOTAL = re.compile(r"(?:grand )?total:?", re.IGNORECASE | re.ASCII)
 
 Row = list[str] | None  # None if it is unreadable
@@ -29,12 +30,13 @@ class Table(Format):
     def __init__(self, context: Context, header_at: int = 0) -> None:
         self._context, self._query, self._header_at = context, context.query, header_at
         self._wants_header = self._query.has_header or bool(self._query.names)
-        self._lines_read = self._rows_read = self._width = 0
+        self._lines_read = self._rows_read = self._width = self._filled_width = 0
         self._indexes: tuple[int, ...] = ()
         self._header: list[str] = []
         self._titles: set[str] = set()
         self._known_cells: set[str] = set()  # one of which starts each title and header
         self._is_at_seam = False  # where one file may end and another start
+        self._may_have_footnotes = self._has_passed_names = self._has_counted_total = False
 
     @abstractmethod
     def _row_at(self, lines: list[str], start: int, is_last: bool) -> tuple[Row, int]:
@@ -48,6 +50,10 @@ class Table(Format):
 
     @abstractmethod
     def _layout(self, titles: bytes) -> Layout | None: ...
+
+    def _is_too_wide(self, row: list[str]) -> bool:
+        """For a record, so that it may be the header of a file with more columns."""
+        return False
 
     @property
     def is_in_body(self) -> bool:
@@ -73,25 +79,21 @@ class Table(Format):
             self._is_at_seam = True
             return None
         if _DECORATION.fullmatch(line):
-            self._is_at_seam = True
+            self._is_at_seam, self._may_have_footnotes = True, not first.startswith("+")
             return Note(Reason.NOT_DATA, "is a fence, a border or a footer")
         if row is None:
             return Note(Reason.UNREADABLE, self.fault)
         if self._wants_header:
-            if self._lines_read >= self._header_at and has_names(row, self._query.names):
-                self._take_header(row, line)
-            else:
-                self._titles.add(line)
-                self._known_cells.add(first)
-            return None
+            return self._take_title_or_header(row, line, first)
         if self._rows_read == 1 and _RULE.fullmatch(line):
             self._rows_read += 1
             return Note(Reason.NOT_DATA, "is a rule")
-        if first in self._known_cells or self._is_at_seam:
-            if row == self._header or (self._is_at_seam and self._is_like_header(row)):
+        may_be_new_header = self._is_at_seam or self._is_too_wide(row)
+        if first in self._known_cells or may_be_new_header:
+            if row == self._header or (may_be_new_header and self._is_like_header(row)):
                 self._take_header(row, line)
                 return None
-            if line in self._titles and self._is_header(self._line_after(lines, at, is_last)):
+            if line in self._titles and self._is_header(next(self._after(lines, at, is_last), "")):
                 self._is_at_seam = True
                 return None
             if self._is_like_header(row):
@@ -99,29 +101,60 @@ class Table(Format):
                     "has a row with the header's names in another order, which is counted as "
                     "data; if files were joined, give each as an input of its own"
                 )
-        if _TOTAL.fullmatch(first) and self._is_end(
-            self._line_after(lines, at + length - 1, is_last)
-        ):
-            self._is_at_seam = True
-            return Note(Reason.NOT_DATA, "is a total")
+        if self._may_have_footnotes and self._is_footnote(row):
+            return Note(Reason.NOT_DATA, "is a footnote")
+        if _TOTAL.fullmatch(first):
+            if note := self._as_total(row, self._after(lines, at + length - 1, is_last)):
+                return note
+            self._has_counted_total = True
         if not self._rows_read:
             self._take_columns(row)
-        self._rows_read, self._is_at_seam = self._rows_read + 1, False
+        self._rows_read += 1
+        self._is_at_seam = self._may_have_footnotes = False
         return self._data(row, line, length)
 
-    def _line_after(self, lines: list[str], at: int, is_last: bool) -> str:
-        """The next that has cells and is no title, or else an empty one."""
+    def _take_title_or_header(self, row: list[str], line: str, first: str) -> Note | None:
+        is_named = has_names(row, self._query.names)
+        if is_named and self._lines_read >= self._header_at:
+            self._take_header(row, line)
+            return None
+        self._titles.add(line)
+        self._known_cells.add(first)
+        if self._has_passed_names:
+            return Note(Reason.DOUBTFUL, "is left out as a title, but may be under a header")
+        self._has_passed_names = is_named
+        return None
+
+    def _as_total(self, row: list[str], after: Iterator[str]) -> Note | None:
+        """None if it is data, as that of a firm or a measure called Total is."""
+        has_words = sum(map(str.isalpha, row)) > 1
+        if (self._has_counted_total and has_words) or not self._is_last(row, after):
+            return None
+        self._is_at_seam = self._may_have_footnotes = True
+        if self._has_counted_total:
+            return Note(Reason.DOUBTFUL, "is left out as a total, but earlier totals were counted")
+        return Note(Reason.NOT_DATA, "is a total")
+
+    def _after(self, lines: list[str], at: int, is_last: bool) -> Iterator[str]:
+        """The next lines that have cells and are no titles."""
         for line in lines[at + 1 : at + FIRST_LINES]:
             if not is_blank(line) and line not in self._titles and any(self._cells_of(line)):
-                return line
+                yield line
         if not is_last and len(lines) < at + FIRST_LINES:
             raise NeedsMoreLines
-        return ""
 
-    def _is_end(self, line: str) -> bool:
-        is_seam = _DECORATION.fullmatch(line) or SEPARATOR_LINE.match(line)
-        is_footnote = len(self._cells_of(line)) == 1 < self._width
-        return not line or bool(is_seam) or is_footnote or self._is_header(line)
+    def _is_last(self, total: list[str], after: Iterator[str]) -> bool:
+        """Under one with no number, what looks like a footnote is a row with empty cells."""
+        has_number = any(map(str.isdigit, "".join(total)))
+        for line in after:
+            if _DECORATION.fullmatch(line) or SEPARATOR_LINE.match(line) or self._is_header(line):
+                break
+            if not (has_number and self._is_footnote(self._cells_of(line))):
+                return False
+        return True
+
+    def _is_footnote(self, row: list[str]) -> bool:
+        return sum(map(bool, row)) == 1 < self._filled_width
 
     def _is_header(self, line: str) -> bool:
         return self._is_like_header(self._cells_of(line))
@@ -132,11 +165,11 @@ class Table(Format):
     def _take_header(self, row: list[str], line: str) -> None:
         self._header, self._wants_header, self._is_at_seam = row, False, False
         self._known_cells.update(filter(None, row))
-        self._rows_read = 1
+        self._rows_read, self._may_have_footnotes = 1, False
         self._take_columns(row)
 
     def _take_columns(self, row: list[str]) -> None:
-        self._width = len(row)
+        self._width, self._filled_width = len(row), sum(map(bool, row))
         self._indexes = tuple(self._index_of(field, row) for field in self._query.fields)
         if self._query.names and self._query.sum is not None and self._indexes[-1] >= len(row):
             raise SketchError(f"has no field {self._query.sum} to sum: its header has {len(row)}")

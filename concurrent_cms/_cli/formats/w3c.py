@@ -3,6 +3,7 @@
 import re
 
 from ..._model.errors import SketchError
+from ..notes import Note, Reason
 from ..query import index_of
 from .access import unescaped
 from .base import FENCE, SPACES, Context, LineFormat, Value, as_value
@@ -31,7 +32,11 @@ class W3c(LineFormat):
         if len(row := self._cells_of(line)) > self._width or FENCE.fullmatch(line):
             return self.unreadable(line)
         cells = [row[at] if -len(row) <= at < len(row) else "" for at in self._indexes]
-        return as_value(list(map(self._text_of, cells)))
+        fields = as_value(list(map(self._text_of, cells)))
+        is_short = len(row) < self._width != line.count("\t") + 1
+        if is_short and any(0 < at < len(row) for at in self._indexes):
+            return Note(Reason.DOUBTFUL, self.fault, fields)
+        return fields
 
     def _cells_of(self, line: str) -> list[str]:
         """Spaces and tabs both divide, unless tabs alone give the header's width."""

@@ -3,7 +3,7 @@
 import re
 
 from ..notes import Note, Reason
-from ..query import Field, folded, index_of
+from ..query import Field, folded, has_names, index_of
 from ..scanner.plan import Grammar, Layout
 from .base import SPACES, Context, LineFormat, Value, picked
 from .tables import Row, Table
@@ -45,12 +45,16 @@ class Columns(Table):
         return Layout(Grammar.WORDS, self._indexes, is_table=True, titles=titles)
 
     def _index_of(self, field: Field, row: list[str]) -> int:
-        is_from_row_end = not self._query.names and isinstance(field, int) and field < 0
-        return index_of(field) if is_from_row_end else super()._index_of(field, row)
+        if isinstance(field, int):
+            is_from_row_end = not self._query.names and field < 0
+            return index_of(field) if is_from_row_end else super()._index_of(field, row)
+        alone = ["" if _may_continue(self._spans, at) else name for at, name in enumerate(row)]
+        is_twice = list(map(folded, row)).count(folded(field)) > 1  # as NODE and NOMINATED NODE
+        return index_of(field, alone if is_twice and has_names(alone, [field]) else row)
 
     def _take_header(self, row: list[str], line: str) -> None:
-        super()._take_header(row, line)
         self._spans = _spans_of_titles(line)
+        super()._take_header(row, line)
 
     def _data(self, row: list[str], line: str, length: int) -> Value:
         indexes, last = self._indexes, self._width - 1
@@ -79,6 +83,11 @@ def _spans_of_titles(header: str) -> list[Span]:
     return [word.span() for word in _WORD.finditer(header)] if is_padded else []
 
 
+def _may_continue(titles: list[Span], at: int) -> bool:
+    """Whether it may be the second word of a title."""
+    return 0 < at < len(titles) and titles[at][0] == titles[at - 1][1] + 1
+
+
 def _by_position(line: str, titles: list[Span]) -> list[str] | None:
     """None unless each cell starts or ends just where its title does."""
     if not titles:
@@ -97,6 +106,9 @@ def _by_position(line: str, titles: list[Span]) -> list[str] | None:
             start = waiting[0]
         cells[column], waiting = (cells.get(column, (start,))[0], end), None
     texts = [line[slice(*cells.get(at, (0, 0)))] for at in range(len(titles))]
+    for at, (_, end) in cells.items():
+        if at + 1 not in cells and _may_continue(titles, at + 1) and end >= titles[at + 1][1]:
+            texts[at + 1] = texts[at]
     are_flush = all(one[0] == titles[at][0] or one[1] == titles[at][1] for at, one in cells.items())
     has_gap = any("  " in text or "\t" in text for text in texts[:last])
     return texts if are_flush and not has_gap and not waiting else None

@@ -16,5 +16,5 @@ class Scan:
         """Leave these lines uncounted, and give where they start and end in the block."""
     def commit(self) -> bool:
         """Sum the other lines. If it is false, take the sums and call it again."""
-    def take(self, most: int, keys: list[Key], amounts: list[int], lines: list[int], /) -> int:
-        """Move sums to the lists, and give the lines left out. Fewer than `most` leave none."""
+    def take(self, room: int, keys: list[Key], amounts: list[int], lines: list[int], /) -> int:
+        """Move about `room` bytes of sums to the lists, and give the lines left out."""

@@ -19,7 +19,7 @@ typedef struct {
     cms_grammar grammar;
     size_t count;
     int indexes[CMS_MOST_FIELDS];
-    bool is_table, has_names;
+    bool is_table, has_header;
     uint8_t separator;
     size_t width;
     cms_bytes titles;

@@ -49,15 +49,15 @@ static int as_bytes(PyObject *object, void *bytes) {
 static int as_layout(PyObject *object, void *out) {
     cms_layout *layout = out;
     PyObject *indexes;
-    int grammar, is_table, has_names, prefix;
+    int grammar, is_table, has_header, prefix;
     Py_ssize_t width;
     if (!PyArg_ParseTuple(object, "iO!ppbnO&i", &grammar, &PyTuple_Type, &indexes, &is_table,
-                          &has_names, &layout->separator, &width, as_bytes, &layout->titles,
+                          &has_header, &layout->separator, &width, as_bytes, &layout->titles,
                           &prefix) ||
         !require(PyTuple_GET_SIZE(indexes) <= CMS_MOST_FIELDS, "there are too many fields"))
         return false;
     layout->grammar = (cms_grammar)grammar, layout->prefix = (cms_prefix)prefix;
-    layout->is_table = is_table, layout->has_names = has_names;
+    layout->is_table = is_table, layout->has_header = has_header;
     layout->width = (size_t)width, layout->count = (size_t)PyTuple_GET_SIZE(indexes);
     for (size_t at = 0; at < layout->titles.size; at++)
         layout->starts_a_title[layout->titles.data[at]] |=
@@ -154,14 +154,15 @@ static PyObject *key_of(const Scan *self, const cms_sum *sum, PyObject *line_fee
 }
 
 static PyObject *scan_take(Scan *self, PyObject *args) {
-    Py_ssize_t most;
+    Py_ssize_t room;
     PyObject *keys, *amounts, *lines, *line_feed;
-    if (!PyArg_ParseTuple(args, "nO!O!O!", &most, &PyList_Type, &keys, &PyList_Type, &amounts,
+    if (!PyArg_ParseTuple(args, "nO!O!O!", &room, &PyList_Type, &keys, &PyList_Type, &amounts,
                           &PyList_Type, &lines) ||
         !(line_feed = PyUnicode_FromString("\n")))
         return NULL;
     bool appended = true;
-    for (const cms_sum *sum; appended && most-- > 0 && (sum = cms_sums_take(&self->scan->sums));)
+    for (const cms_sum *sum; appended && room > 0 && (sum = cms_sums_take(&self->scan->sums));
+         room -= (Py_ssize_t)(sizeof *sum + sum->size))
         appended = append(keys, key_of(self, sum, line_feed)) &&
                    append(amounts, PyLong_FromUnsignedLongLong(sum->amount)) &&
                    append(lines, PyLong_FromUnsignedLong(sum->lines));

@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     grammar: Grammar
     indexes: tuple[int, ...]  # of the query's fields, from 0, or from the end if negative
     is_table: bool = False  # then some lines are not data
-    has_names: bool = False  # then no row may be wider than the header
+    has_header: bool = False  # then no row may be wider than the header
     separator: int = 0
     width: int = 0
     titles: bytes = b""  # see `title_starts`

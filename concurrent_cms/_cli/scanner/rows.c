@@ -115,7 +115,9 @@ bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cell
     size_t count = split(layout, line, cells, &has_quotes), filled = 0;
     if (has_quotes && count != layout->width) /* they may be mere characters */
         return false;
-    for (size_t at = layout->width; layout->has_names && at < count; at++)
+    if (line.data[0] == '|' && has(line, '\\')) /* Markdown may have escaped a pipe */
+        return false;
+    for (size_t at = layout->width; layout->has_header && at < count; at++)
         if (cells[at].size)
             return false;
     while (filled < count && !cells[filled].size)

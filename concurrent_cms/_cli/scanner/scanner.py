@@ -7,7 +7,7 @@ from ..lines import Block, lines_in
 from ..notes import Reason
 from ..query import Query
 from ..records import Records
-from ..totals import KEYS_AT_A_TIME, Totals, kept
+from ..totals import BYTES_AT_A_TIME, Totals, kept
 from .plan import Plan
 
 try:
@@ -54,10 +54,10 @@ class Scanner:
     def flush(self) -> None:
         while True:
             sums: tuple[list[Any], list[int], list[int]] = [], [], []
-            self._totals.note(Reason.LEFT_OUT, self._scan.take(KEYS_AT_A_TIME, *sums))
-            self._totals.add(*self._matching(*sums))
-            if len(sums[0]) < KEYS_AT_A_TIME:
+            self._totals.note(Reason.LEFT_OUT, self._scan.take(BYTES_AT_A_TIME, *sums))
+            if not sums[0]:
                 return
+            self._totals.add(*self._matching(*sums))
 
     def _matching(self, keys: list[Any], amounts: list[int], lines: list[int]) -> list[list[Any]]:
         """Tests the fields that `plan_for` put after the key, and takes them off."""
