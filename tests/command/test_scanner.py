@@ -56,7 +56,7 @@ def joined(*parts):
 
 
 odd = one_of(*[""] * 60, *ODD)
-cells = joined(odd, one_of(*CELLS, '"a"', '"a,""b"', "long " * 9, ""), odd)
+cells = joined(odd, one_of(*CELLS, '"a"', '"a,""b"', '" """', "long " * 9, ""), odd)
 
 
 def compare(data, kind, first, rest):
@@ -105,6 +105,7 @@ def test_any_text_in_any_format(choices, parts):
         ("", f"::1 {REQUEST}", "--field path --where status=200 --sum bytes"),
         ("", f"site ::1 {REQUEST}", "--field path,client --where agent~curl --sum 11"),
         ("shop,eur\n", "ida,5", "--field shop --sum eur"),
+        ("shop,eur\n", '"ida ""I""",5', "--field shop"),
         ("shop;eur\n", '"ida";19.99', "--field shop --sum eur"),
     ],
 )

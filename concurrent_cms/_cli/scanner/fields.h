@@ -8,7 +8,9 @@
 
 #include "text.h"
 
-enum { CMS_MOST_FIELDS = 32, CMS_MOST_CELLS = 4096 };
+enum { CMS_MOST_FIELDS = 32, CMS_MOST_CELLS = 4096, CMS_LONGEST_UNESCAPED = 2048 };
+
+typedef uint8_t cms_unescaped[CMS_LONGEST_UNESCAPED];
 
 /* `Layout` in plan.py describes these. */
 typedef enum { CMS_NO_GRAMMAR, CMS_WORDS, CMS_DELIMITED, CMS_ACCESS } cms_grammar;
@@ -28,10 +30,10 @@ typedef struct {
 } cms_layout;
 
 /* Each takes a line that is not blank, and fills in a field for each index, which is empty if the
- * line lacks it. False if it doubts the line. `cells` is room to work in. */
+ * line lacks it. False if it doubts the line. `cells` and `unescaped` are room to work in. */
 bool cms_fields_of_words(const cms_layout *layout, cms_bytes line, cms_bytes *fields);
 bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cells,
-                       cms_bytes *fields);
+                       cms_unescaped *unescaped, cms_bytes *fields);
 bool cms_fields_of_access(const cms_layout *layout, cms_bytes line, cms_bytes *cells,
                           cms_bytes *fields);
 

@@ -109,8 +109,19 @@ static size_t split(const cms_layout *layout, cms_bytes line, cms_bytes *cells, 
     return 0;
 }
 
+/* Makes doubled quotes single. False if the cell is too long, or was not in quotes. */
+static bool unescape(cms_bytes line, cms_bytes *cell, cms_unescaped room) {
+    if (cell->size > CMS_LONGEST_UNESCAPED || cell->data == line.data || cell->data[-1] != '"')
+        return false;
+    uint8_t *end = room;
+    for (const uint8_t *at = cell->data; at < end_of(*cell); at += 1 + (*at == '"'))
+        *end++ = *at;
+    *cell = between(room, end);
+    return true;
+}
+
 bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cells,
-                       cms_bytes *fields) {
+                       cms_unescaped *unescaped, cms_bytes *fields) {
     bool has_quotes = false;
     size_t count = split(layout, line, cells, &has_quotes), filled = 0;
     if (has_quotes && count != layout->width) /* they may be mere characters */
@@ -122,13 +133,19 @@ bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cell
             return false;
     while (filled < count && !cells[filled].size)
         filled++;
-    if (filled == count || !strip(cells + filled) || !cells[filled].size ||
-        (has_quotes && has(cells[filled], '"')) || may_not_be_data(layout, line, cells[filled]))
+    if (filled == count)
+        return false;
+    cms_bytes first = cells[filled];
+    if ((has_quotes && has(first, '"') && !unescape(line, &first, unescaped[0])) ||
+        !strip(&first) || !first.size || may_not_be_data(layout, line, first))
         return false;
     pick(layout, line, cells, count, fields);
-    for (size_t at = 0; at < layout->count; at++)
-        if (layout->indexes[at] != CMS_WHOLE_LINE &&
-            (!strip(fields + at) || (has_quotes && has(fields[at], '"'))))
+    for (size_t at = 0; at < layout->count; at++) {
+        if (layout->indexes[at] == CMS_WHOLE_LINE)
+            continue;
+        if ((has_quotes && has(fields[at], '"') && !unescape(line, fields + at, unescaped[at])) ||
+            !strip(fields + at))
             return false;
+    }
     return true;
 }

@@ -31,7 +31,8 @@ CMS_INLINE bool find_fields(cms_scan *scan, const cms_layout *layout, cms_bytes 
                             cms_bytes *fields) {
     switch (layout->grammar) {
     case CMS_WORDS: return cms_fields_of_words(layout, line, fields);
-    case CMS_DELIMITED: return cms_fields_of_row(layout, line, scan->cells, fields);
+    case CMS_DELIMITED:
+        return cms_fields_of_row(layout, line, scan->cells, scan->unescaped, fields);
     case CMS_ACCESS: return cms_fields_of_access(layout, line, scan->cells, fields);
     default: return false;
     }

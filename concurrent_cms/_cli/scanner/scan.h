@@ -42,6 +42,7 @@ typedef struct {
     uint64_t amounts[CMS_MOST_LINES];
     uint8_t keys[CMS_LARGEST_BLOCK]; /* the fields of one key are joined by line feeds */
     cms_bytes cells[CMS_MOST_CELLS];
+    cms_unescaped unescaped[CMS_MOST_FIELDS];
     cms_sums sums;
 } cms_scan;
 
