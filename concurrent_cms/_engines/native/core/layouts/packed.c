@@ -291,6 +291,8 @@ static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables
 #ifdef __x86_64__
     if (count > 1 && __builtin_cpu_supports("avx2"))
         return sum_by_avx2(rows, tables, count, key, none_is_zero);
+#else
+    (void)none_is_zero; /* it only lets the vector loop stop early */
 #endif
     uint64_t sum = 0;
     for (size_t i = 0; i < count; i++)
