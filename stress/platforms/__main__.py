@@ -26,6 +26,7 @@ _TESTS = [
     "sharing/test_the_file.py",
     "sharing/test_the_lock.py",
     "sharing/test_processes.py",
+    "command/test_scanner.py",
 ]
 # These reserve gigabytes, or compare a limiter's times to the last bit.
 _NOT_ON_32_BITS = "-knot (large_options or huge_table or decide_alike)"
@@ -35,6 +36,7 @@ _EMULATED_TESTS = [
     "counting/test_hashing.py",
     "sharing/test_the_lock.py",
     "sharing/test_without_linux.py::test_the_fork_flag_is_relied_on_only_if_a_fork_clears_it",
+    "command/test_scanner.py",
 ]
 _ANOTHER_KIND = "another word size or C library"
 

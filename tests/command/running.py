@@ -1,4 +1,4 @@
-"""The command as a process of its own, on pipes or on a terminal."""
+"""The command as a process of its own, on pipes or on a terminal, and its report."""
 
 import contextlib
 import fcntl
@@ -13,6 +13,10 @@ import termios
 from ..support import ROOT
 
 COMMAND = [sys.executable, "-m", "concurrent_cms"]
+
+
+def counts(report):
+    return {record["key"]: record["count"] for record in report["top"]}
 
 
 @contextlib.contextmanager

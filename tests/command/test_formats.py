@@ -9,8 +9,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines, main
 
 from ..support import peak_growth, run_python
-from .running import started
-from .test_tally import counts
+from .running import counts, started
 
 AGENT = 'Mozilla/5.0 (X11; "Linux")'
 ACCESS = r"""::1 - ann lee [21/Dec/2026:15:46:45 +0000] "GET /a?q=1 HTTP/1.1" 404 10 "-" "Mozilla/5.0 (X11; \"Linux\")"

@@ -12,7 +12,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import counting, lines, main
 from concurrent_cms._cli.scanner import scanner
 
-from .test_tally import counts
+from .running import counts
 
 R = '[03/Mar/2026:10:00:00 +0000] "GET /a HTTP/1.1" 200 5'
 

@@ -8,7 +8,7 @@ from concurrent_cms._cli import counting, lines
 from concurrent_cms._cli.records import Records
 from stress import fuzz_tally
 
-from .test_tally import counts
+from .running import counts
 
 pytestmark = pytest.mark.timeout(300)
 often = settings(max_examples=5 * settings().max_examples)

@@ -18,7 +18,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines
 
 from ..support import peak_growth, zipf
-from .running import started
+from .running import counts, started
 
 try:
     from compression import zstd
@@ -33,10 +33,6 @@ CLEAN = LOG.encode()
 def log(tmp_path):
     (tmp_path / "log").write_bytes(CLEAN)
     return tmp_path / "log"
-
-
-def counts(report):
-    return {record["key"]: record["count"] for record in report["top"]}
 
 
 def test_the_report(log, output):
