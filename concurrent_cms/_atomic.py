@@ -7,6 +7,8 @@ import threading
 from collections.abc import Callable
 from typing import Generic, TypeVar, TypeVarTuple
 
+from ._system import process
+
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
@@ -21,10 +23,9 @@ def _after_fork_in_child() -> None:
             jobs.callback(job)
 
 
-if hasattr(os, "register_at_fork"):
-    importlib.import_module("logging")  # its hook and `threading`'s come first, even if lazy
-    importlib.import_module("threading")
-    os.register_at_fork(after_in_child=_after_fork_in_child)
+importlib.import_module("logging")  # its hook and `threading`'s come first, even if lazy
+importlib.import_module("threading")
+process.at_fork(after_in_child=_after_fork_in_child)
 
 
 def holding(lock: "threading.RLock", job: Callable[[*Args], T], *args: *Args) -> T:

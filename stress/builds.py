@@ -27,7 +27,7 @@ def compile_c(sources: list[Path], output: Path, flags: list[str], compiler: str
 
 def copy_project(folder: Path) -> None:
     """The sources alone, as in a new clone."""
-    built = shutil.ignore_patterns("*.so", "__pycache__")
+    built = shutil.ignore_patterns("*.so", "*.pyd", "__pycache__")
     for part in "concurrent_cms", "stress", "tests", "docs":
         shutil.copytree(ROOT / part, folder / part, ignore=built)
     for part in "pyproject.toml", "README.md":

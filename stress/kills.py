@@ -7,7 +7,6 @@ add in the sketch than that, and never one fewer.
 import argparse
 import contextlib
 import itertools
-import mmap
 import os
 import random
 import shutil
@@ -15,7 +14,6 @@ import signal
 import sys
 import tempfile
 import time
-import traceback
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -23,13 +21,15 @@ from typing import Any
 from concurrent_cms import CountMinSketch
 
 from . import limiter_kills, stats_kills
+from .support import SharedClock, kill_at_random, shared_numbers, start
 
-SCENARIOS = "add", "batch", "top keys", "rotation", "merge", "reset", "fork", "open"
+SCENARIOS = "add", "batch", "top keys", "rotation", "merge", "reset", "open"
+SCENARIOS += ("fork",) * hasattr(os, "fork")
 OPTIONS: dict[int, dict[str, Any]] = {1: {}, 2: {"counter_bits": "auto", "distinct": True}}
 _WORKERS = 2
 _SLICES = 20
 _OWNER_DIED = 0x40  # the kernel's mark, in the last byte of the mutex's first word
-_LOCK_AT = 128
+_VERSION_AT, _LOCK_AT = 8, 128
 
 tally: Counter[str] = Counter()
 
@@ -37,8 +37,8 @@ tally: Counter[str] = Counter()
 class _Trial:
     def __init__(self, scenario: str, path: Path, version: int) -> None:
         self.scenario, self.path, self.version = scenario, path, version
-        self.returned = memoryview(mmap.mmap(-1, 8 * _WORKERS)).cast("Q")
-        self.now = memoryview(mmap.mmap(-1, 8)).cast("Q")
+        self.returned = shared_numbers(_WORKERS)
+        self.clock = SharedClock()
         self.sketch = CountMinSketch.from_dimensions(
             4000,
             4,
@@ -46,7 +46,7 @@ class _Trial:
             top=4,
             window=_SLICES,
             slices=_SLICES,
-            clock=lambda: self.now[0],
+            clock=self.clock,
             **OPTIONS[version],
         )
         self.workers: list[int] = []
@@ -55,10 +55,11 @@ class _Trial:
 
     def work(self, number: int) -> None:
         sketch, key = self.sketch, f"worker{number}"
-        os.setpgid(0, 0)  # so that its children can be ended with it
-        if self.scenario == "fork" and os.fork() == 0:
-            time.sleep(60)  # it outlives its parent, which must not look alive because of it
-            os._exit(0)
+        if self.scenario == "fork":
+            os.setpgid(0, 0)  # so that its children can be ended with it
+            if os.fork() == 0:
+                time.sleep(60)  # it outlives its parent, which must not look alive because of it
+                os._exit(0)
         for round_number in itertools.count():
             sketch.add(key)
             self.returned[number] += 1
@@ -85,45 +86,36 @@ class _Trial:
             elif self.scenario == "open":
                 sketch.close()
                 self.open_folder(round_number).add(key)
-                sketch = CountMinSketch.attach(self.path, clock=lambda: self.now[0])
+                sketch = CountMinSketch.attach(self.path, clock=self.clock)
 
     def open_folder(self, number: int) -> CountMinSketch:
         return CountMinSketch(0.1, shared=f"{self.path}-folders/{number}/", **OPTIONS[self.version])
 
     def rotate(self) -> None:
         """Put one "tick" in each slice, so that the window's count of it is known."""
-        self.now[0] += 1
+        self.clock.now[0] += 1
         self.sketch.add("tick")
 
     def kill_workers(self, chance: random.Random) -> None:
-        workers = self.workers
-        for number in range(_WORKERS):
-            if (pid := os.fork()) == 0:
-                try:
-                    self.work(number)
-                except BaseException:
-                    traceback.print_exc()
-                finally:
-                    os._exit(1)
-            workers.append(pid)
+        workers = [start(self.work, number) for number in range(_WORKERS)]
+        self.workers = [worker.pid for worker in workers]
         try:
             deadline = time.monotonic() + 30
             while not all(self.returned) and time.monotonic() < deadline:
                 time.sleep(0.0005)
         finally:
             chance.shuffle(workers)
-            for pid in workers:
-                time.sleep(chance.uniform(0, 0.002))
-                os.kill(pid, signal.SIGKILL)
-                tally["kills" if os.WIFSIGNALED(os.waitpid(pid, 0)[1]) else "crashes"] += 1
+            crashes = kill_at_random(workers, chance)
+            tally.update(kills=_WORKERS - crashes, crashes=crashes)
         with open(self.path, "rb") as file:
-            lock = file.read(256)[_LOCK_AT:]
+            head = file.read(256)
+        lock = head[_LOCK_AT:]
         tally["left the lock held"] += (
-            any(lock[:8]) if self.version > 1 else bool(lock[3] & _OWNER_DIED)
+            any(lock[:8]) if head[_VERSION_AT] > 1 else bool(lock[3] & _OWNER_DIED)
         )
 
     def end_children(self) -> None:
-        for pid in self.workers:
+        for pid in self.workers if self.scenario == "fork" else ():
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(pid, signal.SIGKILL)
 
@@ -145,15 +137,17 @@ class _Trial:
         if self.scenario in ("add", "open"):
             checks["an add was doubled"] = all(count <= returned + 1 for count, returned in pairs)
         if self.scenario == "rotation":
-            ticks = min(self.now[0], _SLICES + 1)
+            ticks = min(self.clock(), _SLICES + 1)
             checks["a slice was lost or kept"] = ticks - 1 <= sketch["tick"] <= ticks
         if self.scenario == "open":
             folders = [self.open_folder(n) for n in range(max(self.returned) + 1)]
             checks["a new folder is unusable"] = all(folder.add("last") for folder in folders)
+            for folder in folders:
+                folder.close()
             shutil.rmtree(f"{self.path}-folders")
         # A loaded sketch works out its window's running sum or cache afresh.
         probes = [*keys, "tick", *range(1000, 3000, 20)]
-        rebuilt = CountMinSketch.from_bytes(sketch.to_bytes(), clock=lambda: self.now[0])
+        rebuilt = CountMinSketch.from_bytes(sketch.to_bytes(), clock=self.clock)
         checks["derived data is stale"] = rebuilt.count_many(probes) == sketch.count_many(probes)
         return [fault for fault, fine in checks.items() if not fine]
 
@@ -191,9 +185,9 @@ def main() -> int:
             failed |= bool(faults)
             found = dict(faults) or "none"
             print(f"{name}: {options.kills // 2} kills; faults: {found}", flush=True)
-        from . import courier_kills  # here, since the rest also runs where there is no Redis
-
         for version in OPTIONS if options.courier_kills else ():
+            from . import courier_kills  # here, since the rest also runs where there is no Redis
+
             place = Path(folder, f"fleet{version}")
             outcome = courier_kills.run_kills(options.courier_kills, place, version)
             failed |= bool(outcome.faults)

@@ -4,19 +4,19 @@ Each worker has a key of its own. It notes what that has surely spent: less befo
 more only after a hit. So whenever it dies, the limiter may say that it has spent no less.
 """
 
-import mmap
 import random
 import shutil
+from collections.abc import MutableSequence
 from pathlib import Path
 
 from concurrent_cms import RateLimiter
 
-from .support import fork, kill_at_random, wait_until
+from .support import SharedClock, kill_at_random, shared_numbers, start, wait_until
 
 _WORKERS, _LIMIT = 2, 10**12
 
 
-def _work(limiter: RateLimiter, key: int, spent: memoryview, now: memoryview) -> None:
+def _work(limiter: RateLimiter, key: int, spent: MutableSequence[int], clock: SharedClock) -> None:
     chance = random.Random()
     while True:
         call, cost = chance.random(), chance.randint(1, 9)
@@ -32,17 +32,17 @@ def _work(limiter: RateLimiter, key: int, spent: memoryview, now: memoryview) ->
             limiter.charge(stranger)
             limiter.clear(stranger)
             if key == 0 and call > 0.995:
-                now[0] = min(now[0] + 6, 60)
+                clock.now[0] = min(clock.now[0] + 6, 60)
 
 
 def run_kills(kills: int, folder: Path) -> list[str]:
     """The faults that were found."""
     faults, chance = [], random.Random(kills)
     for _ in range(-(-kills // _WORKERS)):
-        spent, now = (memoryview(mmap.mmap(-1, 8 * _WORKERS)).cast("Q") for _ in range(2))
-        options = {"memory": 2**18, "strict": True, "shared": folder, "clock": lambda: now[0]}  # noqa: B023
+        spent, clock = shared_numbers(_WORKERS), SharedClock()
+        options = {"memory": 2**18, "strict": True, "shared": folder, "clock": clock}
         with RateLimiter(_LIMIT, **options) as limiter:
-            workers = [fork(_work, limiter, key, spent, now) for key in range(_WORKERS)]
+            workers = [start(_work, limiter, key, spent, clock) for key in range(_WORKERS)]
             wait_until(lambda: all(limiter.admitted.count_many(range(_WORKERS))))
             faults += ["a worker crashed"] * kill_at_random(workers, chance)
         with RateLimiter(_LIMIT, **options) as limiter:

@@ -30,7 +30,7 @@ MUTATIONS = {
     "locks": Mutation(
         [
             _returning("native/core/locks/rwlock.h", "uint64_t seen = atomic_load", "true"),
-            _returning("native/core/locks/robust.c", "switch (wait ?", "CMS_ROBUST_TAKEN"),
+            _returning("native/core/system/robust.c", "switch (timeout ?", "CMS_ROBUST_TAKEN"),
             _returning(
                 "native/core/locks/slots.h", "uint64_t slot = atomic_load", "CMS_ROBUST_TAKEN"
             ),

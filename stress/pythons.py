@@ -13,8 +13,7 @@ import tempfile
 from pathlib import Path
 from subprocess import DEVNULL
 
-from . import builds
-from .platforms.interpreters import cached
+from . import builds, downloads
 
 VERSIONS = ["3.11.2", "3.11", "3.12", "3.13", "3.14", "3.14t", "3.15"]
 
@@ -25,16 +24,11 @@ def _find(version: str) -> str | None:
         return _output(f"python{version}", source, PYENV_VERSION=version)
     if not shutil.which("micromamba"):
         return None
-    number = version.removesuffix("t")  # as 3.11, or 3.11.2
-    major, minor = number.split(".")[:2]
-    abi = f"cp{major}{minor}{version.removeprefix(number)}"
-    packages = f"python={number}", f"python_abi={major}.{minor}=*_{abi}"
 
     def fetch(root: Path) -> None:
-        command = ["micromamba", "create", "-qy", "-c", "conda-forge", "-p", str(root / "prefix")]
-        subprocess.run([*command, *packages], check=True)
+        downloads.from_conda_forge(root / "prefix", *downloads.python_packages(version))
 
-    return str(cached(f"python{version}", fetch) / "prefix/bin/python")
+    return str(downloads.cached(f"python{version}", fetch) / "prefix/bin/python")
 
 
 def _output(python: str, source: str, **environment: str) -> str:

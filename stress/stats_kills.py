@@ -4,19 +4,21 @@ Each worker has a key of its own, and notes how many of its calls have returned.
 slow error, so each measure must show that many, or one more.
 """
 
-import mmap
 import random
 import shutil
+from collections.abc import MutableSequence
 from pathlib import Path
 
 from concurrent_cms import RequestStats
 
-from .support import fork, kill_at_random, wait_until
+from .support import SharedClock, kill_at_random, shared_numbers, start, wait_until
 
 _WORKERS, _SECONDS = 2, 2
 
 
-def _work(stats: RequestStats, key: int, returned: memoryview, now: memoryview) -> None:
+def _work(
+    stats: RequestStats, key: int, returned: MutableSequence[int], clock: SharedClock
+) -> None:
     chance = random.Random()
     while True:
         stats.record(key, _SECONDS, error=True)
@@ -24,17 +26,17 @@ def _work(stats: RequestStats, key: int, returned: memoryview, now: memoryview) 
         if chance.random() < 0.002:
             stats.top(by="errors", last=60)
         if key == 0 and chance.random() < 0.002:
-            now[0] = min(now[0] + 30, 300)
+            clock.now[0] = min(clock.now[0] + 30, 300)
 
 
 def run_kills(kills: int, folder: Path) -> list[str]:
     """The faults that were found."""
     faults, chance = [], random.Random(kills)
     for _ in range(-(-kills // _WORKERS)):
-        returned, now = (memoryview(mmap.mmap(-1, 8 * _WORKERS)).cast("Q") for _ in range(2))
-        options = {"memory": 2**18, "shared": folder, "clock": lambda: now[0]}  # noqa: B023
+        returned, clock = shared_numbers(_WORKERS), SharedClock()
+        options = {"memory": 2**18, "shared": folder, "clock": clock}
         with RequestStats(**options) as stats:
-            workers = [fork(_work, stats, key, returned, now) for key in range(_WORKERS)]
+            workers = [start(_work, stats, key, returned, clock) for key in range(_WORKERS)]
             wait_until(lambda: all(returned))  # noqa: B023
             faults += ["a worker crashed"] * kill_at_random(workers, chance)
         with RequestStats(**options) as stats:

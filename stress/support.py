@@ -1,10 +1,13 @@
 """Clocks, threads and processes, for the long runs and for the tests."""
 
 import contextlib
+import ctypes
 import faulthandler
+import multiprocessing
 import os
 import pathlib
 import signal
+import sys
 import threading
 import time
 import traceback
@@ -19,11 +22,27 @@ class Clock:
         return self.now
 
 
+def shared_numbers(length):
+    """Zeros, which a process from `start` can change for all."""
+    return multiprocessing.RawArray("Q", length)
+
+
+class SharedClock:
+    def __init__(self):
+        self.now = shared_numbers(1)
+
+    def __call__(self):
+        return self.now[0]
+
+
 def pin(number):
     """Keep this thread to one core. Left alone, the scheduler may run racing threads in turn."""
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(os.getpid()))
         os.sched_setaffinity(0, {cores[number % len(cores)]})
+    elif sys.platform == "win32":
+        this_thread, core = ctypes.c_void_p(-2), ctypes.c_size_t(1 << number % os.cpu_count() % 64)
+        ctypes.windll.kernel32.SetThreadAffinityMask(this_thread, core)
 
 
 @contextlib.contextmanager
@@ -94,13 +113,22 @@ def succeeds(pid):
     return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == 0
 
 
-def kill_at_random(workers, chance):
+def start(work, *arguments):
+    """A process that runs `work`. Where there is no fork, they are pickled."""
+    method = "fork" if hasattr(os, "fork") else "spawn"
+    process = multiprocessing.get_context(method).Process(target=work, args=arguments)
+    process.start()
+    return process
+
+
+def kill_at_random(processes, chance):
     """Returns how many had ended by themselves."""
     ended = 0
-    for pid in workers:
+    for process in processes:
         time.sleep(chance.uniform(0, 0.002))
-        os.kill(pid, signal.SIGKILL)
-        ended += not os.WIFSIGNALED(os.waitpid(pid, 0)[1])
+        process.kill()
+        process.join()
+        ended += process.exitcode != -getattr(signal, "SIGKILL", signal.SIGTERM)
     return ended
 
 

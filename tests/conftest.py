@@ -15,6 +15,18 @@ settings.register_profile("quick", max_examples=60, derandomize=True, **_EVERY_P
 settings.register_profile("long", max_examples=2000, **_EVERY_PROFILE)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
+# These cannot even be imported on the other kind of system.
+collect_ignore = (
+    [f"sharing/test_{name}.py" for name in ("neighbours", "users", "without_linux")]
+    if sys.platform == "win32"
+    else ["windows"]
+)
+
+
+def pytest_runtest_setup(item):
+    if sys.platform == "win32" and item.get_closest_marker("posix"):
+        pytest.skip("it needs POSIX")
+
 
 def pytest_sessionstart():
     try:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from .._engines.protocol import Engine
 from .._model.options import Clock, Options, Path
+from .._system import process
 from .locked_sketch import LockedSketch
 from .opening import open_sketch, unopened
 from .sketch import Sketch
@@ -39,8 +40,7 @@ try:
 except ImportError as error:
     _warnings_due.append(
         f"concurrent_cms has no C extension ({error}), so CountMinSketch is running on the "
-        "much slower Python engine. Reinstall it with a C compiler at hand; in a source "
-        "checkout, run `pip install -e .`"
+        f"much slower Python engine. {process.HOW_TO_GET_THE_EXTENSION}"
     )
 
 HAS_EXTENSION = not _warnings_due

@@ -13,6 +13,7 @@ from .._model.errors import SketchError
 from .._model.options import MAX_TOP
 from .._model.row import MEASURES
 from .._model.text import printable
+from .._system.for_the_command import console
 from . import commands, formats, lines, values
 from .amounts import MOST_PLACES
 
@@ -156,6 +157,7 @@ def _add_view_arguments(command: argparse.ArgumentParser, how_many: Callable[[st
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    console.prepare_output()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
@@ -172,11 +174,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         return 130
-    except BrokenPipeError:
-        # Or the flush at exit would complain too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
     except (SketchError, OSError, MemoryError) as error:
+        if console.is_closed_pipe(error):
+            # Or the flush at exit would complain too.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
         print(f"{_NAME}: {printable(_explained(error))}", file=sys.stderr)
         return 1
     return 0

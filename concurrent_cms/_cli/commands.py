@@ -4,13 +4,13 @@ import ast
 import contextlib
 import json
 import os
-import sys
 from argparse import Namespace
 from collections.abc import Callable
 
 from .._api import internal
 from .._model.errors import SketchError
 from .._model.text import as_text
+from .._system.for_the_command import console
 from . import merging, sources, terminal, views
 from .stats_view import StatsView
 from .tallying import Tally
@@ -20,24 +20,33 @@ Command = Callable[[Namespace], None]
 
 def tally(options: Namespace) -> None:
     """Count the lines of files or of standard input, in fixed memory, and list the top keys."""
+    options.inputs = console.expand_wildcards(options.inputs)
     counted = Tally(options)
     if options.output is not None:
         sources.check_output(options.output)  # now, and not after an hour of counting
 
+    has_reported = False
+
     def finish() -> None:
+        nonlocal has_reported
         try:
             if options.output is not None:
                 counted.sketch.save(options.output)
         finally:
-            counted.report()
-            sys.stdout.flush()
+            if not has_reported:
+                report = counted.report()
+                if options.watch and not options.json and terminal.size():
+                    terminal.draw([])
+                has_reported = True
+                print(report, flush=True)
 
+    # A Ctrl-C that also ends the writer may come after the input's end, and so at any point.
     try:
         counted.count()
+        finish()
     except KeyboardInterrupt:
         finish()
         raise
-    finish()
 
 
 def info(options: Namespace) -> None:
@@ -129,7 +138,7 @@ def count(options: Namespace) -> None:
 
 def merge(options: Namespace) -> None:
     """Save the sum of several sketches."""
-    total, warning = merging.sum_of(options.files)
+    total, warning = merging.sum_of(console.expand_wildcards(options.files))
     sources.check_output(options.output)
     total.save(options.output)
     if warning:

@@ -1,13 +1,13 @@
 """Counting blocks of lines on several cores, and starting again when a reader asks to."""
 
 import functools
-import os
 import threading
 import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 
+from .._system import process
 from .formats.base import Context
 from .lines import Block, lines_in
 from .notes import StartAgain
@@ -35,7 +35,9 @@ class Counting:
     def __init__(self, query: Query, totals: Totals, advise: Callable[[str], None]) -> None:
         self._query, self._totals = query, totals
         self.records = Records(Context(query, advise, self._start_again), totals)
-        self._workers = [ThreadPoolExecutor(1) for _ in range(min(_cores(), _MOST_WORKERS))]
+        self._workers = [
+            ThreadPoolExecutor(1) for _ in range(min(process.usable_cores(), _MOST_WORKERS))
+        ]
         self._scanners: dict[int, scanner.Scanner] = {}  # by worker
         self._in_flight: deque[Future[None]] = deque()
         self._last_turn, self._has_failed, self._blocks = _past_turn(), False, 0
@@ -166,7 +168,3 @@ def _past_turn() -> threading.Event:
     turn = threading.Event()
     turn.set()
     return turn
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

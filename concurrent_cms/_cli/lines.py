@@ -5,6 +5,7 @@ more. So memory stays bounded, and a slow pipe is counted as it comes.
 """
 
 import codecs
+import contextlib
 import io
 import itertools
 import os
@@ -15,6 +16,7 @@ from typing import NamedTuple
 
 from .._model.errors import SketchError
 from .._storage.header import SAVED_MAGIC, SHARED_MAGIC
+from .._system.for_the_command import console
 from . import compression
 from .compression import Pieces
 
@@ -43,7 +45,7 @@ _NOT_TEXT = {
     re.escape(SAVED_MAGIC) + b"|" + re.escape(SHARED_MAGIC): "a sketch, which `top` reads",
 }
 
-Wait = Callable[[int], None]  # until a descriptor can be read; a view is drawn meanwhile
+Wait = Callable[[console.Input], None]  # until it can be read; a view is drawn meanwhile
 
 
 class Block(NamedTuple):
@@ -93,11 +95,11 @@ class Reader:
         return blocks_of(self._pieces(path, wait))
 
     def _pieces(self, path: str, wait: Wait) -> Pieces:
-        is_named = path != STANDARD_INPUT
-        with io.FileIO(path if is_named else 0, closefd=is_named) as file:
+        source = console.Input(0 if path == STANDARD_INPUT else path, _PIECE_SIZE)
+        with contextlib.closing(source):
             while True:
-                wait(file.fileno())
-                if not (piece := os.read(file.fileno(), _PIECE_SIZE)):
+                wait(source)
+                if not (piece := source.read()):
                     return
                 self.bytes_read += len(piece)
                 yield piece

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import time
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +15,7 @@ from .._model.options import FIRST_TICK
 from .._model.row import MEASURES
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
+from .._system import process
 
 
 class Source(NamedTuple):
@@ -75,7 +75,7 @@ def read(path: str) -> Source:
     if os.path.isdir(path) or files.is_shared_file(path):
         with CountMinSketch.attach(path) as sketch:
             kind, snapshot = "shared", internal.peek(sketch)
-            now = time.time() if internal.follows_wall_clock(sketch) else None
+            now = process.wall_time() if internal.follows_wall_clock(sketch) else None
     else:
         try:
             kind, snapshot, now = "saved", saved.read(files.load(path)), None

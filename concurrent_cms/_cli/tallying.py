@@ -71,6 +71,7 @@ class Tally:
             while not self._count_inputs(wait):
                 self._counting.reset()
                 self._reader.rewind()
+            self._flush()
         except (KeyboardInterrupt, terminal.Quit):
             try:
                 self._counting.end()
@@ -78,7 +79,6 @@ class Tally:
                 self._counting.reset()
             self._flush()
             raise
-        self._flush()
 
     def _count_inputs(self, wait: lines.Wait) -> bool:
         """False if that must start again."""
@@ -119,15 +119,12 @@ class Tally:
     def _report(self) -> Report:
         return Report(self._options, self._totals, self._counting.records.amounts)
 
-    def report(self) -> None:
+    def report(self) -> str:
         report = self._report()
         if self._options.json:
-            print(views.as_json(report.record()))
-            return
-        if self._options.watch and terminal.size():
-            terminal.draw([])
-        views.print_list(listed := report.standing.listed)
-        print("\n" * bool(listed) + "\n".join(report.facts()))
+            return views.as_json(report.record())
+        listed = views.list_lines(report.standing.listed)
+        return "\n".join([*listed, *[""] * bool(listed), *report.facts()])
 
     def _is_typed(self) -> bool:
         """Then the keyboard is the input, and a q is part of a line."""
@@ -139,7 +136,7 @@ class Tally:
             self._counting.catch_up()
             self._flush()
             if self._options.json:
-                self.report()
+                print(self.report())
             else:
                 report = self._report()
                 views.show([views.Panel(report.facts(), report.standing.listed)])

@@ -187,9 +187,14 @@ def _labels(counts: Counts) -> list[str]:
     return ["".join(map(padded, row[:-1], widths)) + row[-1] for row in rows]
 
 
+def list_lines(counts: Counts) -> list[str]:
+    pairs = zip(_figures(counts, ""), _labels(counts), strict=True)
+    return [f"{number}  {label}" for number, label in pairs]
+
+
 def print_list(counts: Counts) -> None:
-    for number, label in zip(_figures(counts, ""), _labels(counts), strict=True):
-        print(f"{number}  {label}")
+    for line in list_lines(counts):
+        print(line)
 
 
 def show(panels: Sequence[Panel]) -> None:

@@ -2,11 +2,11 @@
 
 import logging
 import math
-import time
 import weakref
 
 from .._atomic import Once
 from .._model.options import Clock, Options
+from .._system import process
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -26,7 +26,7 @@ class ClockReader:
 
     def position(self) -> float:
         if self._clock is None:
-            return self._options.position_at(time.time())
+            return self._options.position_at(process.wall_time())
         ticks = self._ticks  # first, or another thread's later reading would look like a step back
         position = self._options.position_at(self._clock())
         if not ticks[0] - 1 <= position < ticks[0] + 1 and self._ticks is ticks:

@@ -5,7 +5,6 @@ copy or a merge is a frozen snapshot, or an engine that no other thread has. So 
 can deadlock.
 """
 
-import time
 from array import array
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol, Self
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple, Protocol, Self
 from .._model.decision import Decision
 from .._model.options import Clock, Options
 from .._model.snapshot import Snapshot, Summary
+from .._system import process
 
 # A list or tuple is read from the place that the batch has reached.
 Keys = Iterator[object] | list[object] | tuple[object, ...]
@@ -149,4 +149,4 @@ class Engine(ReadSteps, Protocol):
 
 
 def now(engine: ReadSteps) -> float:
-    return time.time() if engine.clock is None else engine.clock()
+    return process.wall_time() if engine.clock is None else engine.clock()

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from .._atomic import PerProcess, holding, restarts_after_fork
-from .._model.memory import flag_that_a_fork_clears
+from .._system import process
 from . import hosts
 from .loop import Job, Loop, wait_for
 
@@ -120,7 +120,7 @@ class _Process:
 
 
 _process = _Process()
-_unforked, _FORK_CLEARS_IT = flag_that_a_fork_clears()  # far cheaper to read than `os.getpid`
+_unforked, _FORK_CLEARS_IT = process.flag_that_a_fork_clears()  # far cheaper than `os.getpid`
 _lock = PerProcess(threading.RLock)  # for changes to `_process`
 
 
@@ -213,5 +213,4 @@ def _watch_hosts() -> None:
 
 atexit.register(_finish_all)
 restarts_after_fork.append(_take_over)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_watch_hosts)
+process.at_fork(before=_watch_hosts)

@@ -5,26 +5,25 @@ import errno
 import mmap
 import os
 import stat
-import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from typing import BinaryIO, TypeVar
 
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import Path
+from .._system import filesystem, owners
 from .header import HEADER_SIZE, SAVED_MAGIC, SHARED_MAGIC, read_header
-from .owners import explaining_refusals, give_like, give_to_folders_owner
 
 T = TypeVar("T")
 
 _RUN, _MOST_TWINS = 1 << 20, 8
-_NOT_SUPPORTED = errno.EINVAL, errno.EOPNOTSUPP, errno.ENOSYS  # systems differ in how they say it
 
 
-def make_draft(make: Callable[[str, str, str], T], path: str) -> T:
-    """With `mkstemp` or `mkdtemp`. A folder that is still empty may be replaced by its twin."""
+def make_draft(make: Callable[[str], T], path: str) -> tuple[T, str]:
+    """Under a new name beside `path`. A folder that is still empty may be replaced by its twin."""
     for _ in range(_MOST_TWINS):
+        name = os.path.join(os.path.dirname(path), f".cms-{os.urandom(6).hex()}.tmp")
         try:
-            return make(".tmp", ".cms-", os.path.dirname(path))
+            return make(name), name
         except OSError as error:
             failure = OSError(error.errno, error.strerror, path)
             if error.errno != errno.ENOENT:
@@ -32,12 +31,16 @@ def make_draft(make: Callable[[str, str, str], T], path: str) -> T:
     raise failure
 
 
+def _create_private(name: str) -> BinaryIO:
+    return open(name, "x+b", opener=lambda name, flags: os.open(name, flags, 0o600))
+
+
 @contextlib.contextmanager
 def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
     """A new private file in the folder of `path`, and its name, which is removed afterwards."""
-    descriptor, name = make_draft(tempfile.mkstemp, path)
+    file, name = make_draft(_create_private, path)
     try:
-        with open(descriptor, "wb") as file:
+        with file:
             yield file, name
     finally:
         with contextlib.suppress(FileNotFoundError):
@@ -46,42 +49,42 @@ def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
 
 @contextlib.contextmanager
 def draft_to_share(path: str, mode: int) -> Iterator[tuple[BinaryIO, str]]:
-    with explaining_refusals(path), draft_beside(path) as (file, name):
-        os.fchmod(file.fileno(), mode)  # first: in a container, root may be unable to afterwards
-        give_to_folders_owner(file.fileno(), name)
+    with owners.explaining_refusals(path), draft_beside(path) as (file, name):
+        owners.prepare_file(file.fileno(), name, mode)
         yield file, name
 
 
 def open_to_share(path: str) -> int:
-    with explaining_refusals(path):
-        return os.open(path, os.O_RDWR | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY)
+    with owners.explaining_refusals(path):
+        return filesystem.open_directly(path, os.O_RDWR)
 
 
 def claim_space(descriptor: int, size: int) -> None:
     """Give a file disk space for `size` bytes, keeping its contents. Nobody may be writing it."""
-    if hasattr(os, "posix_fallocate"):  # macOS and OpenBSD lack it, and ZFS refuses it
-        try:
-            return os.posix_fallocate(descriptor, 0, size)
-        except OSError as error:
-            if error.errno not in _NOT_SUPPORTED:
-                raise
-    at = 0
+    at = size if filesystem.allocate(descriptor, size) else 0
     while at < size:
         length = min(_RUN, size - at)
-        at += os.pwrite(descriptor, os.pread(descriptor, length, at).ljust(length, b"\0"), at)
+        contents = filesystem.read_at(descriptor, length, at).ljust(length, b"\0")
+        at += filesystem.write_at(descriptor, contents, at)
+
+
+def fill(draft: BinaryIO, start: bytes, size: int) -> None:
+    """With zeros after `start`. Without its space, a full disk would crash some later add."""
+    claim_space(draft.fileno(), size)
+    draft.seek(0)
+    draft.write(start)
+    close_on_disk(draft)
 
 
 def create_like(path: str, model: os.stat_result, start: bytes = b"", size: int = 0) -> None:
     """With another file's permissions and owner. If the path has been taken, that file stays."""
     mode = stat.S_IMODE(model.st_mode)
     with draft_to_share(path, mode) as (file, draft), contextlib.suppress(FileExistsError):
-        give_like(file.fileno(), model)
+        owners.give_like(file.fileno(), model)
         if size:
-            claim_space(file.fileno(), size)
-            file.write(start)
-            flush_to_disk(file)
+            fill(file, start, size)
         file.close()
-        os.link(draft, path)
+        filesystem.name_unless_taken(draft, path)
 
 
 def map_like(path: str, model: str, signature: bytes, size: int, what: str) -> mmap.mmap:
@@ -91,32 +94,27 @@ def map_like(path: str, model: str, signature: bytes, size: int, what: str) -> m
     descriptor = open_to_share(path)
     try:
         has_size = os.fstat(descriptor).st_size == size
-        if not has_size or os.pread(descriptor, len(signature), 0) != signature:
+        if not has_size or filesystem.read_at(descriptor, len(signature), 0) != signature:
             raise CorruptSketchError(f"{path!r} is damaged, or is not {what}")
         return mmap.mmap(descriptor, size)
     finally:
         os.close(descriptor)
 
 
-def flush_to_disk(file: BinaryIO) -> None:
+def close_on_disk(file: BinaryIO) -> None:
     file.flush()
-    os.fsync(file.fileno())
+    filesystem.flush(file.fileno())
+    file.close()
 
 
-def flush_folder_of(path: str) -> None:
-    """A new name is only durable once its folder is."""
-    if os.name == "posix":
-        folder = os.open(os.path.dirname(path), os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+def _open_to_read(path: Path) -> BinaryIO:
+    return open(os.fspath(path), "rb", opener=filesystem.open_file)
 
 
 def is_shared_file(path: Path) -> bool:
     if not os.path.isfile(path):
         return False
-    with open(path, "rb") as file:
+    with _open_to_read(path) as file:
         return file.read(len(SHARED_MAGIC)) == SHARED_MAGIC
 
 
@@ -133,27 +131,20 @@ def target_of(path: Path) -> str:
     return target
 
 
-def _take_after(descriptor: int, model: os.stat_result) -> None:
-    if os.name == "posix":
-        os.fchmod(descriptor, stat.S_IMODE(model.st_mode))
-        give_like(descriptor, model)
-
-
 def save(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     target = target_of(path)
     with draft_beside(target) as (file, name):
         if os.path.exists(target):
-            _take_after(file.fileno(), os.stat(target))
+            owners.take_after(file.fileno(), os.stat(target))
         file.writelines(pieces)
-        flush_to_disk(file)
-        file.close()
-        os.replace(name, target)
-    flush_folder_of(target)
+        close_on_disk(file)
+        filesystem.replace(name, target)
+    filesystem.flush_folder_of(target)
 
 
 def load(path: Path) -> bytes:
     """Read a saved sketch. Any other file is refused at its header, however large it is."""
-    with open(os.fspath(path), "rb") as file:
+    with _open_to_read(path) as file:
         status = os.fstat(file.fileno())
         header = file.read(HEADER_SIZE)
         read_header(SAVED_MAGIC, header, status.st_size if stat.S_ISREG(status.st_mode) else None)

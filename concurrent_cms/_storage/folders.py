@@ -8,14 +8,12 @@ import errno
 import hashlib
 import os
 import re
-import stat
-import tempfile
 
 from .._model.checks import wrong_type
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import Options
-from .files import draft_to_share, flush_to_disk, make_draft
-from .owners import explaining_refusals, give_to_folders_owner
+from .._system import filesystem, owners
+from .files import close_on_disk, draft_to_share, make_draft
 
 _CURRENT = "current"
 _FILE_NAME = re.compile(rb"[\w.+-]{1,200}\.sketch")
@@ -30,7 +28,7 @@ def as_folder(shared: object) -> str:
 
 
 def is_folder(path: str) -> bool:
-    return path.endswith("/") or os.path.isdir(path)
+    return path.endswith(("/", os.sep)) or os.path.isdir(path)
 
 
 def file_name(options: Options) -> str:
@@ -51,11 +49,13 @@ def file_name(options: Options) -> str:
 def make(folder: str, file_mode: int) -> None:
     """It appears with its owner and mode already set. Whoever may read its files may enter it."""
     if not os.path.lexists(folder):
-        make(os.path.dirname(folder), file_mode)
-        with explaining_refusals(folder):
-            draft = make_draft(tempfile.mkdtemp, folder)
+        if (parent := os.path.dirname(folder)) == folder:  # a drive that is not there
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), folder)
+        make(parent, file_mode)
+        with owners.explaining_refusals(folder):
+            _, draft = make_draft(lambda name: os.mkdir(name, owners.NEW_FOLDER_MODE), folder)
         try:
-            _prepare(draft, file_mode | (file_mode & 0o444) >> 2 | 0o700)
+            owners.prepare_folder(draft, file_mode | (file_mode & 0o444) >> 2 | 0o700)
             os.rename(draft, folder)
         except OSError:
             os.rmdir(draft)
@@ -65,22 +65,14 @@ def make(folder: str, file_mode: int) -> None:
         raise NotADirectoryError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), folder)
 
 
-def _prepare(draft: str, mode: int) -> None:
-    descriptor = os.open(draft, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
-    try:
-        if os.listdir(descriptor):  # somebody has put another in its place
-            raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), draft)
-        os.fchmod(descriptor, mode | os.fstat(descriptor).st_mode & stat.S_ISGID)
-        give_to_folders_owner(descriptor, draft)
-    finally:
-        os.close(descriptor)
-
-
 def current_file(folder: str) -> str:
     """The one that was last opened for counting."""
     pointer = os.path.join(folder, _CURRENT)
     try:
-        with explaining_refusals(pointer), open(pointer, "rb", opener=_without_waiting) as file:
+        with (
+            owners.explaining_refusals(pointer),
+            open(pointer, "rb", opener=filesystem.open_directly) as file,
+        ):
             name = (file.read(256) or b"").strip()
     except FileNotFoundError:
         problem = "Is a directory with no shared sketch in it"
@@ -99,9 +91,5 @@ def mark_current(path: str, mode: int) -> None:
             return
     with draft_to_share(path, mode) as (file, draft):
         file.write(f"{name}\n".encode())
-        flush_to_disk(file)
-        os.replace(draft, os.path.join(folder, _CURRENT))
-
-
-def _without_waiting(path: str, flags: int) -> int:
-    return os.open(path, flags | os.O_NONBLOCK | os.O_NOFOLLOW)
+        close_on_disk(file)
+        filesystem.replace(draft, os.path.join(folder, _CURRENT))

@@ -1,7 +1,7 @@
 """A role that one process of a machine has at a time, until it gives it up or dies.
 
-It is a classic lock on a file, because a forked child never inherits one of those. Closing any
-descriptor of the file would drop the lock, so only the claim that holds it opens the file. That is
+It is a lock on a file, of the kind that a forked child never inherits. Closing any
+descriptor of the file could drop the lock, so only the claim that holds it opens the file. That is
 empty, unless a holder has left a note in it for the next.
 """
 
@@ -11,6 +11,7 @@ import os
 import threading
 
 from .._atomic import PerProcess, holding
+from .._system import filesystem, locks
 from .files import create_like, open_to_share
 
 _claims: "PerProcess[dict[str, _Claim]]" = PerProcess(dict)  # by path
@@ -49,19 +50,13 @@ class Role:
         return new.descriptor is not None
 
     def _lock(self) -> int | None:
-        import fcntl  # only a system that can share a sketch has it
-
         if not os.path.lexists(self._path):
             create_like(self._path, os.stat(self._model))
         with contextlib.ExitStack() as unless_locked:
             descriptor = open_to_share(self._path)
             unless_locked.callback(os.close, descriptor)
-            try:
-                fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno in (errno.EACCES, errno.EAGAIN):
-                    return None
-                raise
+            if not locks.try_for_this_process(descriptor):
+                return None
             unless_locked.pop_all()
         return descriptor
 
@@ -70,10 +65,10 @@ class Role:
         return claim is not None and holder in claim.holders
 
     def read_note(self, size: int) -> bytes:
-        return holding(_changing.get(), lambda: os.pread(self._descriptor(), size, 0))
+        return holding(_changing.get(), lambda: filesystem.read_at(self._descriptor(), size, 0))
 
     def write_note(self, note: bytes) -> None:
-        holding(_changing.get(), lambda: os.pwrite(self._descriptor(), note, 0))
+        holding(_changing.get(), lambda: filesystem.write_at(self._descriptor(), note, 0))
 
     def _descriptor(self) -> int:
         claim = _claims.get().get(self._path)
@@ -93,6 +88,6 @@ class Role:
             descriptor, claim.descriptor = claim.descriptor, None
             try:
                 if descriptor is not None:
-                    os.close(descriptor)
+                    locks.close_and_release(descriptor)
             finally:
                 claims.pop(self._path, None)

@@ -1,6 +1,6 @@
 """Creating and joining the file behind a shared sketch.
 
-A file is built under another name and linked into place, so it is never seen half made.
+A file is built under another name and then given its own, so it is never seen half made.
 """
 
 import contextlib
@@ -17,8 +17,9 @@ from typing import NamedTuple, Protocol, TypeVar
 from .._atomic import Once
 from .._model.errors import CorruptSketchError
 from .._model.options import Options, Path
+from .._system import filesystem
 from . import folders, presence
-from .files import claim_space, draft_to_share, flush_folder_of, flush_to_disk, open_to_share
+from .files import claim_space, draft_to_share, fill, open_to_share
 from .header import HEADER_SIZE, SHARED_MAGIC, read_header, write_header
 
 logger = logging.getLogger("concurrent_cms")
@@ -71,8 +72,19 @@ def join(
     mode: int,
     block_size: BlockSize,
     start: Callable[[SharedFile], E],
+    *,
+    has_robust_mutex: bool,
 ) -> E:
-    """Start an engine on a file, or on a folder's. With `wanted`, create it if need be."""
+    """Start an engine on a file, or on a folder's. With `wanted`, create it if need be.
+
+    Without robust mutexes, a new file is in version 2. One in version 1 then came from another
+    system, and nothing on this one can use its lock. So it gets version 2's, in the same place.
+    """
+
+    def with_our_lock(options: Options) -> Options:
+        return options if has_robust_mutex else replace(options, shares_as_version_2=True)
+
+    wanted = wanted and with_our_lock(wanted)
     text = os.fsdecode(given)
     path, in_folder = str(pathlib.Path(text).absolute()), folders.is_folder(text)
     if in_folder and wanted is None:
@@ -84,9 +96,8 @@ def join(
         path = os.path.join(path, folders.file_name(wanted))
     descriptor = _open_or_create(path, wanted, mode, block_size)
     try:
-        engine = _start(
-            descriptor, path, _read_options(descriptor, path, wanted, block_size), start
-        )
+        options = with_our_lock(_read_options(descriptor, path, wanted, block_size))
+        engine = _start(descriptor, path, options, start)
     except CorruptSketchError as error:
         raise CorruptSketchError(f"{path!r}: {error}") from None
     finally:
@@ -104,7 +115,7 @@ def _start(descriptor: int, path: str, options: Options, start: Callable[[Shared
     engine = start(SharedFile(options, mapped[BLOCK_OFFSET:], Whereabouts(path, status), side_file))
 
     def make_ready() -> None:
-        if status.st_blocks * 512 < status.st_size:  # a copy may be sparse
+        if filesystem.is_sparse(status):  # as a copy may be
             claim_space(descriptor, status.st_size)
         engine.recover()
 
@@ -132,12 +143,9 @@ def _open_or_create(path: str, options: Options | None, mode: int, block_size: B
 
 def _create(path: str, options: Options, mode: int, size: int) -> None:
     with draft_to_share(path, mode) as (file, name):
-        # A full disk would otherwise be a bus error in some later add.
-        claim_space(file.fileno(), size)
-        file.write(write_header(SHARED_MAGIC, options, size))
-        flush_to_disk(file)
-        os.link(name, path)
-    flush_folder_of(path)
+        fill(file, write_header(SHARED_MAGIC, options, size), size)
+        filesystem.name_unless_taken(name, path)
+    filesystem.flush_folder_of(path)
 
 
 def _read_options(
@@ -146,7 +154,9 @@ def _read_options(
     status = os.fstat(descriptor)
     if not stat.S_ISREG(status.st_mode):
         raise CorruptSketchError("not a sketch: it is not a regular file")
-    options = read_header(SHARED_MAGIC, os.pread(descriptor, HEADER_SIZE, 0), status.st_size)
+    options = read_header(
+        SHARED_MAGIC, filesystem.read_at(descriptor, HEADER_SIZE, 0), status.st_size
+    )
     if status.st_size != BLOCK_OFFSET + block_size(options):
         raise CorruptSketchError("damaged: its size does not match its options")
     if wanted is not None:

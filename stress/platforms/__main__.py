@@ -14,7 +14,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from .. import builds
+from .. import builds, downloads
 from . import interpreters, side_by_side
 
 _TESTS = [
@@ -116,7 +116,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=PLATFORMS, action="append")
     names, failed = parser.parse_args().only or PLATFORMS, False
-    os.environ["PYTHONPATH"] = str(interpreters.cached("packages", _install_pure_packages))
+    os.environ["PYTHONPATH"] = str(downloads.cached("packages", _install_pure_packages))
     for name in names:
         print(f"== {name}", flush=True)
         with tempfile.TemporaryDirectory() as project:

@@ -2,17 +2,14 @@
 
 import os
 import shlex
-import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from ..downloads import cached
 from . import debian
-
-CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"), "concurrent-cms")
 
 _PYTHON = "python3.11"  # Debian 12's
 _LIBRARIES_AND_HEADERS = [_PYTHON, f"lib{_PYTHON}-dev"]
@@ -22,17 +19,6 @@ class Interpreter(NamedTuple):
     python: Path
     compiler: str
     flags: list[str]
-
-
-def cached(name: str, make: Callable[[Path], None]) -> Path:
-    root = CACHE / name
-    if not (root / "finished").exists():
-        print(f"making {root}", flush=True)
-        shutil.rmtree(root, ignore_errors=True)
-        root.mkdir(parents=True)
-        make(root)
-        (root / "finished").touch()
-    return root
 
 
 def _write_script(path: Path, line: str) -> None:
@@ -74,7 +60,7 @@ def _build_with_musl(root: Path) -> None:
     _write_script(root / "gcc", f'case "$1" in {answer} ;; *) exec musl-gcc "$@" ;; esac')
     environment = os.environ | {
         "CC": str(root / "gcc"),
-        "CFLAGS": "-O0 -g0 -fPIC",  # the interpreter is not what is being tested
+        "CFLAGS": "-O2 -g0 -fPIC",  # a slow interpreter would hide a slow wheel in the benchmark
         "CPPFLAGS": f"-I{root}/include",
         "LDFLAGS": f"-L{root}/lib",
         "PKG_CONFIG_LIBDIR": f"{root}/lib/pkgconfig",  # or it would find glibc's libraries
@@ -101,7 +87,7 @@ def _build_with_musl(root: Path) -> None:
 
 
 def musl() -> Interpreter:
-    return Interpreter(cached("musl", _build_with_musl) / "bin" / _PYTHON, "musl-gcc", [])
+    return Interpreter(cached("musl-optimized", _build_with_musl) / "bin" / _PYTHON, "musl-gcc", [])
 
 
 def clang() -> Interpreter:

@@ -1,7 +1,6 @@
 import contextlib
 import json
 import signal
-import termios
 
 import pytest
 from hypothesis import given
@@ -12,7 +11,8 @@ from concurrent_cms import CountMinSketch, RateLimiter
 from concurrent_cms._cli import cells, main, tallying, views
 from concurrent_cms._model.text import as_text
 
-from .running import Terminal, started
+from .running import started
+from .terminal import Terminal
 
 WATCH = "--watch", "--interval", 0.02
 KEYS = st.text(st.sampled_from("aé 日🙂\u0301\x1b\n\u200d"), max_size=150)
@@ -66,7 +66,7 @@ def test_widths_agree_with_wcwidth(text):
 
 
 def test_top_follows_a_shared_sketch_until_ctrl_c(path, terminal):
-    sketch, modes = CountMinSketch(shared=path, top=5), termios.tcgetattr(terminal.device)
+    sketch, modes = CountMinSketch(shared=path, top=5), terminal.modes()
     sketch.add_many({"a": 100, "b": 50})
     with terminal.start("top", path, *WATCH, encoding="ascii") as top:
         assert terminal.frame_with("150 events")[-1] == " 50  #####       b"
@@ -76,7 +76,7 @@ def test_top_follows_a_shared_sketch_until_ctrl_c(path, terminal):
         terminal.frame_with("200  " + "#" * 50 + "  ")
         terminal.press("\x03")
         assert terminal.wait_for(top) == 130
-    assert termios.tcgetattr(terminal.device) == modes
+    assert terminal.modes() == modes
 
 
 def test_q_ends_a_limiters_view_without_waiting_for_the_next(path, terminal):
@@ -92,7 +92,7 @@ def test_q_ends_a_limiters_view_without_waiting_for_the_next(path, terminal):
 
 
 def test_tally_keeps_up_with_a_slow_pipe_until_q(path, terminal):
-    modes = termios.tcgetattr(terminal.device)
+    modes = terminal.modes()
     with terminal.start("tally", "--field", 2, "-o", path, *WATCH) as tally:
         terminal.frame_with("0 lines counted")
         tally.stdin.write(b"- a\n")
@@ -102,16 +102,16 @@ def test_tally_keeps_up_with_a_slow_pipe_until_q(path, terminal):
         terminal.press("q")
         terminal.read_through("2  a\r\n\r\n2 lines counted\r\n")
         assert tally.wait() == 0
-    assert termios.tcgetattr(terminal.device) == modes
+    assert terminal.modes() == modes
     assert CountMinSketch.load(path).top() == [("a", 2)]
 
 
 def test_q_works_again_after_a_shell_has_reset_the_terminal(terminal):
-    modes = termios.tcgetattr(terminal.device)
+    modes = terminal.modes()
     with terminal.start("tally", *WATCH) as tally:
         terminal.frame_with("0 lines counted")
-        termios.tcsetattr(terminal.device, termios.TCSANOW, modes)
-        terminal.frame_that(lambda _: termios.tcgetattr(terminal.device) != modes)
+        terminal.set_modes(modes)
+        terminal.frame_that(lambda _: terminal.modes() != modes)
         terminal.press("q")
         assert terminal.wait_for(tally) == 0
 

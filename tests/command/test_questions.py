@@ -9,7 +9,7 @@ from concurrent_cms import CountMinSketch, RateLimiter
 from concurrent_cms._cli import main
 from stress.support import Clock
 
-from .running import Terminal
+from .terminal import Terminal
 
 WATCH = "--watch", "--interval", 0.02
 

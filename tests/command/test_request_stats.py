@@ -8,7 +8,7 @@ from concurrent_cms import CountMinSketch, RequestStats
 from concurrent_cms._cli import main
 
 from ..stats.traffic import serve
-from .running import Terminal
+from .terminal import Terminal
 
 
 @pytest.fixture

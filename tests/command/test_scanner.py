@@ -119,7 +119,7 @@ def test_ordinary_lines_never_reach_python(tally, monkeypatch, header, line, arg
 def test_workers_read_the_blocks_in_their_order(tally, monkeypatch):
     """Each file swaps the columns, and has a row of two lines, so any other order miscounts."""
     monkeypatch.setattr(counting, "_MOST_BYTES_KEPT", 0)
-    monkeypatch.setattr(counting, "_cores", lambda: 4)
+    monkeypatch.setattr(counting.process, "usable_cores", lambda: 4)
     monkeypatch.setattr(lines, "_PIECE_SIZE", 64)
     files = 'sep=,\nk,v\n"x\ny",1\n' + "a,b\n" * 30 + "sep=,\nv,k\n" + "b,a\n" * 30
     assert counts(tally(files * 500, "--field", "k")) == {"a": 30_000, repr("x\ny"): 500}

@@ -1,11 +1,14 @@
 import bz2
 import codecs
 import gzip
+import inspect
 import io
+import itertools
 import json
 import lzma
 import os
 import signal
+import sys
 import tarfile
 import zipfile
 from collections import Counter
@@ -14,8 +17,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import concurrent_cms
 from concurrent_cms import CountMinSketch
-from concurrent_cms._cli import lines
+from concurrent_cms._cli import lines, main
+from concurrent_cms._system.for_the_command import console
 
 from ..support import peak_growth, zipf
 from .running import counts, started
@@ -335,3 +340,38 @@ def test_there_are_never_more_distinct_keys_than_lines(tally, arguments):
     for size in range(900, 1300, 20):
         data = "".join(f"{size}-{number} 9\n" for number in range(size))
         assert tally(data, "--field", 1, "--sum", 2, *arguments)["distinct_count"] <= size
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")  # of an interrupted `close`
+def test_a_ctrl_c_that_also_ends_the_writer_loses_no_count(log, path, capsys, monkeypatch):
+    """The input then ends first, and the interrupt may come at any later call."""
+    log.write_text("a\na\nb\n")
+    read, package = console.Input.read, os.path.dirname(concurrent_cms.__file__)
+
+    def interrupt(frame, event, argument):
+        nonlocal calls_left
+        code = frame.f_code  # a generator's "call" may be its finalizer, where nothing is raised
+        if code.co_filename.startswith(package) and not code.co_flags & inspect.CO_GENERATOR:
+            calls_left -= 1
+        if calls_left < 0:
+            raise KeyboardInterrupt
+
+    def read_and_interrupt_after_the_end(source):
+        if not (piece := read(source)):
+            sys.settrace(interrupt)
+        return piece
+
+    monkeypatch.setattr(console.Input, "read", read_and_interrupt_after_the_end)
+    for calls in itertools.count():
+        calls_left = calls
+        try:
+            status = main(["tally", str(log), "-o", str(path)])
+        finally:
+            sys.settrace(None)
+        report = "2  a\n1  b\n\n3 lines counted\n2 distinct\nthe counts are exact\n"
+        assert capsys.readouterr() == (report, ""), calls
+        assert CountMinSketch.load(path).top() == [("a", 2), ("b", 1)]
+        path.unlink()
+        if status == 0:
+            break
+    assert calls > 50

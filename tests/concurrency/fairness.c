@@ -1,5 +1,4 @@
 /* Who gets the native lock first. The argument is the side that waits: "reader" or "writer". */
-#define _POSIX_C_SOURCE 200809L
 #include "../../concurrent_cms/_engines/native/core/locks/rwlock.h"
 
 #include <stdio.h>

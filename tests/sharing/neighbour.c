@@ -1,7 +1,6 @@
 /* A process of another word size. It adds the key "a" to a shared file with distinct counts, seed 0
  * and no window. The arguments are the file, its side file, width, depth, counter bits, whether it
  * is conservative, the count of an add, and how many adds. */
-#define _POSIX_C_SOURCE 200809L
 #define _FILE_OFFSET_BITS 64
 #include "../../concurrent_cms/_engines/native/core/sketch.h"
 

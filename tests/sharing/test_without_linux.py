@@ -1,6 +1,7 @@
 """Sharing with only what macOS and the BSDs have. This runs the fallbacks, not those systems."""
 
 import errno
+import fcntl
 import mmap
 import os
 import random
@@ -8,15 +9,17 @@ import resource
 import shutil
 import signal
 import textwrap
+from array import array
 
 import pytest
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms._model import memory
+from concurrent_cms._system import process
 from stress import builds
 from stress.support import fork, succeeds
 
-from ..support import GOLDEN, run_python
+from ..support import kill, run_python, stop_while_it_holds_the_lock
 
 WITHOUT_LINUX = """
     import fcntl, mmap, os, pathlib, sys
@@ -51,17 +54,57 @@ def test_version_2_is_shared_and_outlives_kills(run_without_linux, path):
 
 
 @pytest.mark.unsanitized
-def test_version_1_says_why_it_cannot_be_shared_and_makes_nothing(run_without_linux, path):
-    shutil.copy(GOLDEN / "v1-full.shared", path)
+def test_fixed_counters_get_a_version_2_file_that_linux_can_join(run_without_linux, path):
+    assert run_without_linux("print(CountMinSketch(shared=path).add('a'))", path) == "1\n"
+    assert path.read_bytes()[8] == 2
+    assert CountMinSketch(shared=path).add("a") == 2
+
+
+@pytest.mark.unsanitized
+def test_a_version_1_file_can_be_taken_there_and_back(run_without_linux, path):
+    sketch = CountMinSketch(shared=path, conservative=True)
+    batch = array("q", [7]) * 1_000_000
+    sketch.add("a")
+    worker = fork(lambda: [sketch.add_many(batch) for _ in range(10_000)])
+    try:
+        stop_while_it_holds_the_lock(worker, path)
+        copy = shutil.copy(path, path.with_name("copy"))
+    finally:
+        kill(worker)
     source = """
-        for join in CountMinSketch.attach, lambda path: CountMinSketch(shared=f"{path}.new/"):
-            with pytest.raises(SketchError, match='robust process-shared mutexes.*"auto"'):
-                join(path)
-        print(CountMinSketch().engine, CountMinSketch().add("a"))
+        from stress.support import fork, succeeds
+
+        def count():
+            sketch = CountMinSketch(shared=path, conservative=True)
+            for _ in range(50_000):
+                sketch.add("a")
+
+        print(*map(succeeds, [fork(count), fork(count)]))
     """
-    assert run_without_linux(source, path) == "native 1\n"
-    assert os.listdir(path.parent) == [path.name]
-    assert path.read_bytes() == (GOLDEN / "v1-full.shared").read_bytes()
+    assert run_without_linux(source, copy) == "True True\n"
+    assert (copy.read_bytes()[8], CountMinSketch.attach(copy).add("a")) == (1, 100_002)
+
+
+@pytest.mark.parametrize("error", [None, "ENOTSUP", "EIO"])
+def test_a_save_on_macos_goes_past_the_drives_cache(path, monkeypatch, error):
+    flushes, full_fsync = [], 51
+
+    def as_on_macos(descriptor, command):
+        if error:
+            raise OSError(getattr(errno, error), error)
+        flushes.append((command, os.path.isdir(descriptor)))
+
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", full_fsync, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", as_on_macos)
+    monkeypatch.setattr(os, "fsync", lambda file: flushes.append(("fsync", os.path.isdir(file))))
+    if error == "EIO":
+        with pytest.raises(OSError, match="EIO"):
+            CountMinSketch().save(path)
+        assert os.listdir(path.parent) == []
+    else:
+        CountMinSketch().save(path)
+        kind = "fsync" if error else full_fsync
+        assert flushes == [(kind, False), (kind, True)]
 
 
 @pytest.fixture(params=["there", "absent", "EINVAL", "EOPNOTSUPP"])
@@ -137,6 +180,6 @@ def test_the_fork_flag_is_relied_on_only_if_a_fork_clears_it(monkeypatch, emulat
 
     if emulated:
         monkeypatch.setattr(mmap, "mmap", IgnoresAdvice)
-    flag, relied_on = memory.flag_that_a_fork_clears()
+    flag, relied_on = process.flag_that_a_fork_clears()
     assert flag[0] == relied_on
     assert succeeds(fork(lambda: os._exit(flag[0])))

@@ -7,7 +7,6 @@ which is why the clean-ups below do their work before they call anything.
 """
 
 import contextlib
-import os
 import threading
 import time
 import weakref
@@ -18,6 +17,7 @@ from typing import TypeVar, TypeVarTuple
 from readerwriterlock.rwlock import Lockable
 
 from ..._atomic import holding, repairs_after_fork
+from ..._system import process
 from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
@@ -279,5 +279,4 @@ def _after_fork_in_child() -> None:
 
 
 repairs_after_fork.append(_after_fork_in_child)
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(before=_before_fork, after_in_parent=_after_fork)
+process.at_fork(before=_before_fork, after_in_parent=_after_fork)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from ..._model import candidates
-from ..._model.errors import SketchError
 from ..._model.memory import zeroed
 from ..._model.options import Clock, Options, Path
 from ..._model.snapshot import Slice, Snapshot, Summary
@@ -63,10 +62,11 @@ class NativeEngine(_core.Core):
         """Join a file. With `options`, create it if need be, and insist on those options."""
         return join(
             path,
-            options and _shareable(options),
+            options,
             mode,
             _block_size,
-            lambda file: cls(_shareable(file.options), clock, file.block, file),
+            lambda file: cls(file.options, clock, file.block, file),
+            has_robust_mutex=bool(_core.HAS_ROBUST_MUTEX),
         )
 
     @property
@@ -132,15 +132,6 @@ class NativeEngine(_core.Core):
 
     def check_not_held(self) -> None:
         """Python code never runs while the native lock is held."""
-
-
-def _shareable(options: Options) -> Options:
-    if options.shared_version == 1 and not _core.HAS_ROBUST_MUTEX:
-        raise SketchError(
-            "sharing a sketch with fixed-width counters needs robust process-shared mutexes, which "
-            'this system lacks; one with counter_bits="auto" does not need them'
-        )
-    return options
 
 
 def _shape(options: Options) -> "_core.Shape":

@@ -5,7 +5,6 @@ import itertools
 import math
 import numbers
 import os
-import time
 from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from ..._api.crowding import CrowdingWatch
 from ..._api.rate_limiter import sketch_for_limits
 from ..._model.checks import MAX_TOTAL, as_count, as_seconds
 from ..._storage import folders
+from ..._system import process
 
 FIXED, MOVING, SLIDING = "fixed-window", "moving-window", "sliding-window-counter"
 _SLICES = {FIXED: 1, MOVING: 10, SLIDING: 1}
@@ -63,7 +63,7 @@ class Windows:
     def fixed_window(self, key: str, expiry: float) -> tuple[int, float]:
         """The count, and when it ends."""
         tick, (_, count) = self._period(FIXED, expiry).steps.spending(key)
-        return count, (tick + 1) * expiry if count else time.time()
+        return count, (tick + 1) * expiry if count else process.wall_time()
 
     def acquire_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
         return (
@@ -76,7 +76,7 @@ class Windows:
         outlook = list(itertools.accumulate(reversed(spending)))[::-1]
         count = min(outlook[0], limit)
         if not count:
-            return time.time() - expiry, 0
+            return process.wall_time() - expiry, 0
         rotations = sum(estimate >= count for estimate in outlook)
         return (tick + rotations) * expiry / _SLICES[MOVING] - expiry, count
 
@@ -130,4 +130,4 @@ def _whole(cost: float) -> int:
 
 
 def _seconds_left(tick: int, expiry: float) -> float:
-    return min(max((tick + 1) * expiry - time.time(), 0.0), expiry)
+    return min(max((tick + 1) * expiry - process.wall_time(), 0.0), expiry)

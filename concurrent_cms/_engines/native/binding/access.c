@@ -1,7 +1,5 @@
 #include "access.h"
 
-#include <time.h>
-
 /* Below this, the work takes less time than getting the GIL back from a busy thread would. */
 enum { LARGE_BLOCK = 1 << 20 };
 
@@ -64,7 +62,7 @@ bool check_file(Core *self) {
     if (!self->sketch.shared)
         return true;
     cms_status status = cms_renew_slot(&self->sketch);
-    atomic_store(&self->file_checked, status == CMS_OK ? time(NULL) : 0);
+    atomic_store(&self->file_checked, status == CMS_OK ? cms_whole_seconds() : 0);
     if (status == CMS_LOCK_FAILED) /* others would take the lock from it while it holds it */
         return fail(self, status);
     PyObject *result =
@@ -90,7 +88,7 @@ static bool read_position(Core *self, double *position) {
         Py_DECREF(reading);
         return !PyErr_Occurred();
     }
-    *position = seconds_on(CLOCK_REALTIME) / self->slice_seconds;
+    *position = cms_seconds(CMS_WALL_CLOCK) / self->slice_seconds;
     return true;
 }
 

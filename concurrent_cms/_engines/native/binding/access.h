@@ -43,7 +43,7 @@ bool enter_for_long(Core *self, CriticalSection *section);
 /* Asking for whole seconds costs next to nothing. */
 CMS_INLINE bool file_check_is_due(Core *self) {
     return self->sketch.shared &&
-           time(NULL) != atomic_load_explicit(&self->file_checked, memory_order_relaxed);
+           cms_whole_seconds() != atomic_load_explicit(&self->file_checked, memory_order_relaxed);
 }
 
 CMS_INLINE bool follows_system_clock(Core *self) {
@@ -53,16 +53,12 @@ CMS_INLINE bool follows_system_clock(Core *self) {
 /* The coarse clock is read in a quarter of the time. It lags by some milliseconds, and an event
  * stamped early would expire early; so it is believed only well inside the slice. */
 CMS_INLINE bool is_surely_in_cached_tick(Core *self) {
-#ifdef CLOCK_REALTIME_COARSE
-    const double most_lag = 0.1; /* ten ticks of the slowest kernel timer */
+    const double most_lag = 0.1; /* six ticks of the slowest kernel timer, which is Windows' */
     if (!follows_system_clock(self))
         return false;
     int64_t tick = (int64_t)atomic_load(&self->cached_tick) - CMS_TICK_OF_EPOCH;
-    double into = seconds_on(CLOCK_REALTIME_COARSE) - (double)tick * self->slice_seconds;
+    double into = cms_seconds(CMS_COARSE_CLOCK) - (double)tick * self->slice_seconds;
     return into > 0 && into < self->slice_seconds - most_lag;
-#else
-    return (void)self, false;
-#endif
 }
 
 /* Comes before every use of the counts. May run the user's clock. */

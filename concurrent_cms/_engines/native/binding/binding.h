@@ -41,7 +41,7 @@ typedef struct {
     double slice_seconds;
     _Atomic uint64_t cached_tick; /* this process's last reading that the ring followed */
     _Atomic uint64_t newest_tick; /* as last seen under the lock */
-    _Atomic time_t file_checked;  /* the second in which a shared file was last looked for */
+    _Atomic int64_t file_checked; /* the second in which a shared file was last looked for */
     ModuleState *state;           /* kept alive by the type */
     cms_sketch sketch;
     Py_buffer memory, forgiven, histories;

@@ -17,7 +17,7 @@ PyObject *make_locator(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 /* From a `Locator` and an encoded key, both `bytes`, to a `Place` of locked/hash.py. */
-__attribute__((visibility("default"))) PyObject *cms_place_key(PyObject *stored, PyObject *key) {
+CMS_EXPORT PyObject *cms_place_key(PyObject *stored, PyObject *key) {
     Locator locator;
     memcpy(&locator, PyBytes_AS_STRING(stored), (size_t)PyBytes_GET_SIZE(stored));
     cms_location location;

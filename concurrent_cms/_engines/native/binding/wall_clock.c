@@ -67,13 +67,14 @@ bool find_wall_clock(WallClock *clock) {
     for (const PyMethodDef *one = source ? source->m_methods : NULL; one && one->ml_name; one++) {
         if (strcmp(one->ml_name, "time") != 0 || one->ml_flags != METH_NOARGS)
             continue;
-        double before = seconds_on(CLOCK_REALTIME);
+        /* On Windows before Python 3.13, it gives the coarse clock. */
+        double before = cms_seconds(CMS_COARSE_CLOCK);
         PyObject *reading = one->ml_meth(module, NULL);
         double seconds = reading ? PyFloat_AsDouble(reading) : 0;
         Py_XDECREF(reading);
         PyErr_Clear();
         clock->definition = one;
-        if (before - 0.001 < seconds && seconds < seconds_on(CLOCK_REALTIME) + 0.001)
+        if (before - 0.001 < seconds && seconds < cms_seconds(CMS_WALL_CLOCK) + 0.001)
             clock->genuine = one->ml_meth;
     }
     Py_DECREF(module);

@@ -33,10 +33,4 @@ CMS_INLINE bool is_genuine(WallClock *clock) {
            (!has_changed || has_genuine_function(clock));
 }
 
-CMS_INLINE double seconds_on(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
-}
-
 #endif

@@ -1,16 +1,18 @@
 #include "sketch.h"
 
+#include "locks/waiting.h"
+
 /* Long enough to outlast one run of a batch. Sleeping costs far more, because the caller must give
  * up the GIL and may wait milliseconds to get it back. */
 enum { SPIN_ATTEMPTS = 100, MOST_PAUSES = 16 };
 
-static pthread_mutex_t list_mutex = PTHREAD_MUTEX_INITIALIZER;
+static cms_mutex list_mutex = CMS_MUTEX_INIT;
 static cms_sketch *first_sketch;
 
 /* Shuts writers out, so that the child's private tables are whole. No holder needs the GIL, so
  * this cannot deadlock with it. A shared block is not copied and needs no such care. */
 static void before_fork(void) {
-    pthread_mutex_lock(&list_mutex);
+    cms_mutex_lock(&list_mutex);
     for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
         if (!sketch->shared)
             cms_enter(sketch, CMS_READ, (cms_waiter){0});
@@ -20,7 +22,7 @@ static void after_fork_in_parent(void) {
     for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
         if (!sketch->shared)
             cms_leave(sketch, CMS_READ);
-    pthread_mutex_unlock(&list_mutex);
+    cms_mutex_unlock(&list_mutex);
 }
 
 /* The buffers were flushed. What is in them now is from threads that the child does not have, and
@@ -33,18 +35,18 @@ static void after_fork_in_child(void) {
         if (sketch->shared)
             cms_synopsis_free(&sketch->synopsis);
     }
-    pthread_mutex_unlock(&list_mutex);
+    cms_mutex_unlock(&list_mutex);
 }
 
 static bool watching_forks;
 
 static void watch_forks(void) {
-    watching_forks = pthread_atfork(before_fork, after_fork_in_parent, after_fork_in_child) == 0;
+    watching_forks = cms_at_fork(before_fork, after_fork_in_parent, after_fork_in_child);
 }
 
 bool cms_sketch_init(cms_sketch *sketch) {
-    static pthread_once_t once = PTHREAD_ONCE_INIT;
-    pthread_once(&once, watch_forks);
+    static cms_once once = CMS_ONCE_INIT;
+    cms_call_once(&once, watch_forks);
     if (!watching_forks)
         return false;
     sketch->closed = false;
@@ -55,22 +57,22 @@ bool cms_sketch_init(cms_sketch *sketch) {
     if (cms_has_window(block) && !cms_has_sum(block) && (block->keep || cms_is_long(block)) &&
         (block->caches_estimates || !sketch->shared)) /* FNV-1a's files have no generation */
         block->synopsis = &sketch->synopsis;
-    pthread_mutex_lock(&list_mutex);
+    cms_mutex_lock(&list_mutex);
     sketch->previous = NULL;
     sketch->next = first_sketch;
     if (first_sketch)
         first_sketch->previous = sketch;
     first_sketch = sketch;
-    pthread_mutex_unlock(&list_mutex);
+    cms_mutex_unlock(&list_mutex);
     return true;
 }
 
 void cms_sketch_destroy(cms_sketch *sketch) {
-    pthread_mutex_lock(&list_mutex);
+    cms_mutex_lock(&list_mutex);
     *(sketch->previous ? &sketch->previous->next : &first_sketch) = sketch->next;
     if (sketch->next)
         sketch->next->previous = sketch->previous;
-    pthread_mutex_unlock(&list_mutex);
+    cms_mutex_unlock(&list_mutex);
     cms_rwlock_destroy(&sketch->lock);
     cms_buffers_free(&sketch->buffers);
     cms_synopsis_free(&sketch->synopsis);
@@ -116,7 +118,7 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
         cms_control *control = cms_control_of(&sketch->block);
         cms_robust_result result =
             sketch->side_file ? cms_slot_lock_take(&control->slot_lock, sketch->side_file, wait)
-                              : cms_robust_take(&control->mutex, wait);
+                              : cms_robust_take(&control->mutex, wait ? CMS_MOMENT_NS : 0);
         if (result == CMS_ROBUST_INHERITED) {
             CMS_COUNT_HELD(CMS_WRITE, 1); /* a reader too has the file to itself */
             cms_repair(&sketch->block);

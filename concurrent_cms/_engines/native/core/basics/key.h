@@ -2,24 +2,13 @@
 #ifndef CMS_KEY_H
 #define CMS_KEY_H
 
-#include <stdatomic.h>
-#include <stdbool.h>
-#include <stddef.h>
-#include <stdint.h>
+#include "../system/processor.h"
+
 #include <string.h>
 
 #if defined(__BYTE_ORDER__) && __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
 #error "the native engine needs a little-endian machine"
 #endif
-
-#define CMS_INLINE static inline __attribute__((always_inline))
-#define CMS_OUT_OF_LINE static __attribute__((noinline))
-
-/* For a structure whose layout is known outside C: to a file, or to Python. */
-#define CMS_ASSERT_SIZE(type, size) _Static_assert(sizeof(type) == (size), "the size of " #type)
-#define CMS_ASSERT_FIELD(type, field, offset, size)                                                \
-    _Static_assert(offsetof(type, field) == (offset) && sizeof(((type *)0)->field) == (size),      \
-                   "the place of " #field " in " #type)
 
 enum {
     CMS_MAX_DEPTH = 64,

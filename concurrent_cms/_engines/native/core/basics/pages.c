@@ -1,21 +1,34 @@
-#define _POSIX_C_SOURCE 200809L
 #include "pages.h"
-
-#include <stdlib.h>
 
 void *cms_allocate(size_t size) {
     size_t whole_pairs = (size + CMS_LINE_PAIR - 1) / CMS_LINE_PAIR * CMS_LINE_PAIR;
-    void *memory; /* macOS before 10.15 has no aligned_alloc */
-    return posix_memalign(&memory, CMS_LINE_PAIR, whole_pairs) == 0 ? memory : NULL;
+    return cms_allocate_aligned(CMS_LINE_PAIR, whole_pairs);
+}
+
+/* Not by `memcmp`: that of musl, and the one that zig may link in, go a byte at a time. */
+static bool are_all_zero(const uint8_t *bytes, size_t size) {
+    typedef uint64_t Words __attribute__((vector_size(16), aligned(1), may_alias));
+    enum { STEP = 16 };
+    size_t at = 0;
+    for (; size - at >= STEP * sizeof(Words); at += STEP * sizeof(Words)) {
+        Words bits = {0};
+#pragma GCC unroll 16
+        for (size_t i = 0; i < STEP; i++)
+            bits |= ((const Words *)(bytes + at))[i];
+        if (bits[0] | bits[1])
+            return false;
+    }
+    while (at < size && !bytes[at])
+        at++;
+    return at == size;
 }
 
 size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at) {
-    static const uint8_t zeros[CMS_PAGE];
     /* Saved bytes may start anywhere, and a run must not end in the middle of a counter. */
     uintptr_t start = (uintptr_t)bytes & -(uintptr_t)sizeof(uint64_t);
     for (size_t run; *at < size; *at += run) {
         run = cms_min(CMS_PAGE - (start + *at) % CMS_PAGE, size - *at);
-        if (memcmp(bytes + *at, zeros, run) != 0)
+        if (!are_all_zero(bytes + *at, run))
             return run;
     }
     return 0;

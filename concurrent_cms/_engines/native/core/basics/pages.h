@@ -13,7 +13,7 @@ size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at);
 #define FOR_USED_PAGES(bytes, size)                                                                \
     for (size_t at = 0, run; (run = cms_next_used_page(bytes, size, &at)) != 0; at += run)
 
-/* Memory on cache lines of its own, or NULL. `free` releases it. */
+/* Memory on cache lines of its own, or NULL. `cms_free` releases it. */
 void *cms_allocate(size_t size);
 
 bool cms_is_zero(const uint8_t *bytes, size_t size);

@@ -107,8 +107,8 @@ cms_status cms_add_batch(const cms_batch *batch, cms_integers counts, cms_waiter
         cms_slice_merge(block, cms_newest_slice(block), own_table);
         cms_leave(sketch, CMS_WRITE);
     }
-    free(own_table);
-    free(run);
+    cms_free(own_table);
+    cms_free(run);
     return status;
 }
 
@@ -123,6 +123,6 @@ cms_status cms_count_batch(const cms_batch *batch, uint64_t *estimates, cms_wait
             cms_leave(sketch, CMS_READ);
         }
     }
-    free(run);
+    cms_free(run);
     return status;
 }

@@ -1,12 +1,7 @@
-#define _DEFAULT_SOURCE /* under strict POSIX, macOS and the BSDs hide the number of processors */
 #include "buffers.h"
 
 #include "../locks/waiting.h"
 #include "../slices/counts.h"
-
-#include <sched.h>
-#include <stdlib.h>
-#include <unistd.h>
 
 enum {
     TOO_FEW_TO_FLUSH = 16,  /* fewer keys do not repay the locks and the vector path */
@@ -19,8 +14,7 @@ enum {
 static unsigned most_buffers(void) {
     static atomic_uint most;
     if (!most) { /* the first answer stands, since cores can come and go */
-        long cores = sysconf(_SC_NPROCESSORS_ONLN);
-        size_t wanted = cms_min(cores > 0 ? 2 * (size_t)cores : 2, CMS_MOST_BUFFERS);
+        size_t wanted = cms_min(2 * cms_core_count(), CMS_MOST_BUFFERS);
         atomic_compare_exchange_strong(&most, &(unsigned){0}, (unsigned)wanted);
     }
     return most;
@@ -37,7 +31,7 @@ static cms_buffer *buffer_at(cms_buffers *buffers, size_t number) {
     cms_run_init(cms_run_of(made), buffers->hasher, cms_path_for_bursts(),
                  (uint8_t *)made + labels_offset);
     if (!atomic_compare_exchange_strong(&buffers->slots[number].buffer, &buffer, made)) {
-        free(made);
+        cms_free(made);
         return buffer;
     }
     buffers->size += size;
@@ -48,8 +42,8 @@ void cms_buffers_free(cms_buffers *buffers) {
     for (size_t number = 0; number < CMS_MOST_BUFFERS; number++) {
         cms_buffer *buffer = buffers->slots[number].buffer;
         if (buffer)
-            free(buffer->own_table);
-        free(buffer);
+            cms_free(buffer->own_table);
+        cms_free(buffer);
     }
     *buffers = (cms_buffers){.block = buffers->block, .hasher = buffers->hasher};
 }
@@ -57,7 +51,7 @@ void cms_buffers_free(cms_buffers *buffers) {
 cms_buffer *cms_buffers_move(cms_buffers *buffers) {
     for (unsigned tries = 0; tries < MOST_ROUNDS * most_buffers(); tries++) {
         if (tries && tries % most_buffers() == 0)
-            sched_yield(); /* all are held, so most of their holders are waiting for a core */
+            cms_yield(); /* all are held, so most of their holders are waiting for a core */
         unsigned probe = buffers->probe, number = probe % most_buffers();
         cms_buffer *buffer = buffer_at(buffers, number);
         unsigned state = buffer ? cms_buffer_try(buffer) : CMS_BUFFER_FULL;
@@ -78,7 +72,7 @@ static bool take_table(cms_buffers *buffers, bool is_urgent) {
     for (unsigned round = 0; !cms_rwlock_try(buffers->block->lock, CMS_WRITE); round++) {
         if (!is_urgent || round == MOST_ROUNDS || buffers->bypass)
             return false;
-        sched_yield();
+        cms_yield();
     }
     return true;
 }
@@ -113,7 +107,7 @@ unsigned cms_buffers_end_run(cms_buffers *buffers, cms_buffer *buffer) {
 /* Its holder waits for nothing, but may have lost its core, or may keep taking it again. So before
  * a nap, increments are sent to the sketch's lock, which is fair. */
 static void lock_for_flush(cms_buffers *buffers, cms_buffer *buffer) {
-    cms_wait wait = {.nap = {.tv_nsec = CMS_FIRST_NAP_NS}};
+    cms_wait wait = {.nap = CMS_FIRST_NAP_NS};
     for (unsigned spins = 0;; spins++) {
         unsigned state = atomic_load_explicit(&buffer->state, memory_order_relaxed);
         if (state != CMS_BUFFER_FILLING &&

@@ -55,9 +55,9 @@ DEFINE_PATH(avx512, true, __attribute__((target("avx512f,avx512dq"))));
 
 const cms_vector_path *cms_vector_path_at(size_t rank) {
 #ifdef __x86_64__
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") && rank-- == 0)
+    if (cms_processor_has(CMS_AVX512) && rank-- == 0)
         return &avx512;
-    if (__builtin_cpu_supports("avx2") && rank-- == 0)
+    if (cms_processor_has(CMS_AVX2) && rank-- == 0)
         return &cms_avx2_path;
 #endif
     return rank == 0 ? &scalar : NULL;
@@ -67,7 +67,7 @@ const cms_vector_path *cms_vector_path_at(size_t rank) {
  * That would cost the interpreter more than the wider vectors save. */
 const cms_vector_path *cms_path_for_bursts(void) {
 #ifdef __x86_64__
-    if (cms_vector_path_at(0) == &avx512 && !__builtin_cpu_supports("avx512vbmi2"))
+    if (cms_vector_path_at(0) == &avx512 && !cms_processor_has(CMS_VBMI2))
         return &cms_avx2_path;
 #endif
     return cms_vector_path_at(0);

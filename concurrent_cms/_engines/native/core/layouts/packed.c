@@ -289,7 +289,7 @@ AVX2 static size_t increment_by_avx2(const cms_rows *rows, void *table, const cm
 static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables, size_t count,
                               const cms_location *key, bool none_is_zero) {
 #ifdef __x86_64__
-    if (count > 1 && __builtin_cpu_supports("avx2"))
+    if (count > 1 && cms_processor_has(CMS_AVX2))
         return sum_by_avx2(rows, tables, count, key, none_is_zero);
 #else
     (void)none_is_zero; /* it only lets the vector loop stop early */

@@ -1,4 +1,3 @@
-#define _POSIX_C_SOURCE 200809L
 #include "rwlock.h"
 
 #include "waiting.h"
@@ -15,7 +14,7 @@ enum {
 typedef struct cms_queued {
     struct cms_queued *next;
     bool is_first;
-    pthread_cond_t became_first;
+    cms_condition became_first;
 } cms_queued;
 
 #ifdef CMS_CHECK_LOCKS
@@ -23,38 +22,37 @@ _Thread_local int cms_held[2];
 #endif
 
 void cms_rwlock_init(cms_rwlock *lock) {
-    *lock = (cms_rwlock){.waiting = {PTHREAD_MUTEX_INITIALIZER, NULL},
-                         .backing_off = {PTHREAD_MUTEX_INITIALIZER, NULL}};
+    *lock = (cms_rwlock){.waiting = {CMS_MUTEX_INIT, NULL}, .backing_off = {CMS_MUTEX_INIT, NULL}};
 }
 
 void cms_rwlock_destroy(cms_rwlock *lock) {
-    pthread_mutex_destroy(&lock->waiting.mutex);
-    pthread_mutex_destroy(&lock->backing_off.mutex);
+    cms_mutex_destroy(&lock->waiting.mutex);
+    cms_mutex_destroy(&lock->backing_off.mutex);
 }
 
 static void wait_until_first(cms_queue *queue, cms_queued *self) {
-    *self = (cms_queued){.became_first = PTHREAD_COND_INITIALIZER};
-    pthread_mutex_lock(&queue->mutex);
+    *self = (cms_queued){.became_first = CMS_CONDITION_INIT};
+    cms_mutex_lock(&queue->mutex);
     if (queue->last)
         queue->last->next = self;
     else
         self->is_first = true;
     queue->last = self;
     while (!self->is_first)
-        pthread_cond_wait(&self->became_first, &queue->mutex);
-    pthread_mutex_unlock(&queue->mutex);
+        cms_condition_wait(&self->became_first, &queue->mutex);
+    cms_mutex_unlock(&queue->mutex);
 }
 
 static void leave_queue(cms_queue *queue, cms_queued *self) {
-    pthread_mutex_lock(&queue->mutex);
+    cms_mutex_lock(&queue->mutex);
     if (self->next) {
         self->next->is_first = true;
-        pthread_cond_signal(&self->next->became_first);
+        cms_condition_signal(&self->next->became_first);
     } else {
         queue->last = NULL;
     }
-    pthread_mutex_unlock(&queue->mutex);
-    pthread_cond_destroy(&self->became_first);
+    cms_mutex_unlock(&queue->mutex);
+    cms_condition_destroy(&self->became_first);
 }
 
 static bool spin_until_claimed(cms_rwlock *lock, cms_access access) {
@@ -99,7 +97,7 @@ bool cms_rwlock_collided(cms_rwlock *lock) {
 static bool stays_busy_during_a_nap(cms_rwlock *lock) {
     unsigned before = writes_so_far(lock);
     cms_wait nap = cms_wait_begin();
-    nap.nap.tv_nsec = BACKOFF_NAP_NS;
+    nap.nap = BACKOFF_NAP_NS;
     cms_nap(&nap);
     return writes_so_far(lock) - before > cms_waited(&nap) / BUSY_WRITE_NS;
 }

@@ -15,7 +15,7 @@
 #ifndef CMS_RWLOCK_H
 #define CMS_RWLOCK_H
 
-#include "threads.h"
+#include "../basics/key.h"
 
 typedef enum { CMS_READ, CMS_WRITE } cms_access;
 
@@ -23,7 +23,7 @@ typedef enum { CMS_READ, CMS_WRITE } cms_access;
 #define CMS_READERS (CMS_WRITER - 1)
 
 typedef struct {
-    pthread_mutex_t mutex;
+    cms_mutex mutex;
     struct cms_queued *last;
 } cms_queue;
 

@@ -1,20 +1,17 @@
 /* The lock between processes of format version 2. Unlike a robust mutex, it depends on no thread id
  * and no C library, so it works between containers and between 32 and 64-bit processes.
  *
- * Each process picks a slot, a number that will not come up again, and holds a classic file lock on
+ * Each process picks a slot, a number that will not come up again, and holds a file lock on
  * that byte of a side file. The lock word holds its owner's slot. A waiter asks the kernel whether
  * that byte is still locked; if not, the owner is dead, and the waiter takes over and repairs.
  *
- * Classic locks are used because a forked child does not inherit them, and so cannot make a dead
- * parent look alive. They have two traps. Closing any descriptor of a file drops all the process's
- * locks on it, so the side file is opened once, here, however many sketches use it. And a process
- * cannot see its own locks, so it never asks about its own slot.
+ * A process cannot always see its own locks, so it never asks about its own slot.
  */
 #ifndef CMS_SLOTS_H
 #define CMS_SLOTS_H
 
 #include "../basics/key.h"
-#include "robust.h"
+#include "../system/robust.h"
 
 typedef struct {
     _Atomic uint64_t owner;    /* a slot, or 0 */
@@ -24,9 +21,8 @@ typedef struct {
 /* This process's hold on one side file. */
 typedef struct cms_side_file {
     _Atomic uint64_t slot; /* 0 in a forked child, until its first call */
-    int descriptor;
+    cms_lock_file locks;
     size_t users;
-    uint64_t device, inode;
     struct cms_side_file *next;
     char path[];
 } cms_side_file;

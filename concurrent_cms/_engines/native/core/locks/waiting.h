@@ -4,8 +4,6 @@
 
 #include "../basics/key.h"
 
-#include <time.h>
-
 enum {
     CMS_SPINS_BEFORE_NAP = 500,  /* about as long as one run of keys holds the lock */
     CMS_FIRST_NAP_NS = 10000,    /* likewise */
@@ -15,28 +13,21 @@ enum {
 };
 
 typedef struct {
-    int64_t began;
-    struct timespec nap;
+    int64_t began, nap; /* in nanoseconds */
 } cms_wait;
 
-CMS_INLINE int64_t cms_nanoseconds(clockid_t clock) {
-    struct timespec now;
-    clock_gettime(clock, &now);
-    return (int64_t)now.tv_sec * 1000000000 + now.tv_nsec;
-}
-
 CMS_INLINE cms_wait cms_wait_begin(void) {
-    return (cms_wait){cms_nanoseconds(CLOCK_MONOTONIC), {.tv_nsec = CMS_FIRST_NAP_NS}};
+    return (cms_wait){cms_nanoseconds(CMS_MONOTONIC_CLOCK), CMS_FIRST_NAP_NS};
 }
 
 CMS_INLINE int64_t cms_waited(const cms_wait *wait) {
-    return cms_nanoseconds(CLOCK_MONOTONIC) - wait->began;
+    return cms_nanoseconds(CMS_MONOTONIC_CLOCK) - wait->began;
 }
 
 CMS_INLINE void cms_nap(cms_wait *wait) {
-    nanosleep(&wait->nap, NULL);
-    if (wait->nap.tv_nsec < CMS_LONGEST_NAP_NS)
-        wait->nap.tv_nsec *= 2;
+    cms_sleep(wait->nap);
+    if (wait->nap < CMS_LONGEST_NAP_NS)
+        wait->nap *= 2;
 }
 
 #endif

@@ -11,9 +11,9 @@
 #define CMS_BLOCK_H
 
 #include "../layouts/rows.h"
-#include "../locks/robust.h"
 #include "../locks/rwlock.h"
 #include "../locks/slots.h"
+#include "../system/robust.h"
 
 enum { CMS_MAX_SLICES = 1000, CMS_MAX_KEEP = 20000 };
 enum { CMS_POSITION_BITS = 10, CMS_POSITION_MASK = (1 << CMS_POSITION_BITS) - 1 };

@@ -3,11 +3,38 @@
 import contextlib
 import errno
 import os
+import pwd
 import stat
+import sys
 from collections.abc import Iterator
 
+assert sys.platform != "win32"
 
-def give_to_folders_owner(descriptor: int, path: str) -> None:
+NEW_FOLDER_MODE = 0o700  # until it has been prepared
+
+
+def prepare_file(descriptor: int, path: str, mode: int) -> None:
+    """Give its mode and owner to a file that has just been made, for processes to share."""
+    os.fchmod(descriptor, mode)  # first: in a container, root may be unable to afterwards
+    _give_to_folders_owner(descriptor, path)
+
+
+def prepare_folder(path: str, mode: int) -> None:
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+    try:
+        if os.listdir(descriptor):  # somebody has put another in its place
+            raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), path)
+        prepare_file(descriptor, path, mode | os.fstat(descriptor).st_mode & stat.S_ISGID)
+    finally:
+        os.close(descriptor)
+
+
+def take_after(descriptor: int, model: os.stat_result) -> None:
+    os.fchmod(descriptor, stat.S_IMODE(model.st_mode))
+    give_like(descriptor, model)
+
+
+def _give_to_folders_owner(descriptor: int, path: str) -> None:
     """For what root has just made at `path`, since its workers may run as the folder's owner.
 
     That owner can swap any name for a link at any time. So only descriptors are believed.
@@ -50,8 +77,6 @@ def explaining_refusals(path: str) -> Iterator[None]:
 
 
 def _name_of(uid: int) -> str:
-    import pwd  # only a system that can share a sketch has it
-
     try:
         return pwd.getpwuid(uid).pw_name
     except KeyError:

@@ -1,21 +1,13 @@
-/* Small things that differ between processors and compilers, for code that threads share. */
-#ifndef CMS_THREADS_H
-#define CMS_THREADS_H
+/* Small things that differ between processors and compilers. */
+#ifndef CMS_PROCESSOR_H
+#define CMS_PROCESSOR_H
 
-#include "../basics/key.h"
+#include "system.h"
 
-#include <pthread.h>
+/* AVX-512 means its F and DQ parts. A feature counts only if the system saves its registers. */
+typedef enum { CMS_AVX2 = 1, CMS_AVX512 = 2, CMS_VBMI2 = 4 } cms_feature;
 
-/* Never 0, and different for each live thread. */
-CMS_INLINE uintptr_t cms_this_thread(void) {
-#if defined(__linux__) && defined(__x86_64__) && defined(__LP64__)
-    uintptr_t thread; /* what `pthread_self` returns, less the call */
-    __asm__("movq %%fs:0, %0" : "=r"(thread));
-    return thread;
-#else
-    return (uintptr_t)pthread_self();
-#endif
-}
+bool cms_processor_has(cms_feature feature);
 
 /* Tells the processor that this is a spin loop. */
 CMS_INLINE void cms_relax(void) {

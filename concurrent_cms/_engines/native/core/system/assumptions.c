@@ -1,6 +1,7 @@
 /* What the Python side takes for granted about C. Where it does not hold, the extension is not
  * built, and the Python engine takes over. */
-#include "binding.h"
+#define _FILE_OFFSET_BITS 64 /* as CPython is built */
+#include "system.h"
 
 /* Counters and estimates cross as buffers of "H", "I" and "Q", and options by the same codes. */
 CMS_ASSERT_SIZE(unsigned short, sizeof(uint16_t));
@@ -11,7 +12,7 @@ CMS_ASSERT_SIZE(unsigned long long, sizeof(uint64_t));
 #include <fcntl.h>
 #include <sys/mman.h>
 
-/* _storage/presence.py packs a lock as "@hhqqi0q". */
+/* _system/linux.py packs a lock as "@hhqqi0q". */
 typedef struct {
     short l_type, l_whence;
     long long l_start, l_len;
@@ -30,6 +31,6 @@ ASSERT_AS_IN_PYTHON(l_len);
 ASSERT_AS_IN_PYTHON(l_pid);
 
 #ifdef MADV_WIPEONFORK
-_Static_assert(MADV_WIPEONFORK == 18, "_model/memory.py gives it by number");
+_Static_assert(MADV_WIPEONFORK == 18, "_system/linux.py gives it by number");
 #endif
 #endif

@@ -1,12 +1,8 @@
-#define _POSIX_C_SOURCE 200809L
 #include "robust.h"
 
-#if CMS_HAS_ROBUST_MUTEX
-
-#include "waiting.h"
+#if defined(__linux__) && !defined(__ANDROID__)
 
 #include <errno.h>
-#include <pthread.h>
 
 _Static_assert(sizeof(pthread_mutex_t) <= sizeof(cms_robust), "the mutex must fit its room");
 
@@ -23,15 +19,15 @@ bool cms_robust_init(cms_robust *mutex) {
 }
 
 /* The limit also bounds the harm when a waiter is killed just after the queue's wake-up. */
-static int wait_a_moment(pthread_mutex_t *mutex) {
-    int64_t end = cms_nanoseconds(CLOCK_REALTIME) + CMS_MOMENT_NS;
+static int wait_for(pthread_mutex_t *mutex, int64_t timeout) {
+    int64_t end = cms_nanoseconds(CMS_WALL_CLOCK) + timeout;
     struct timespec deadline = {.tv_sec = end / 1000000000, .tv_nsec = end % 1000000000};
     return pthread_mutex_timedlock(mutex, &deadline);
 }
 
-cms_robust_result cms_robust_take(cms_robust *mutex, bool wait) {
+cms_robust_result cms_robust_take(cms_robust *mutex, int64_t timeout) {
     pthread_mutex_t *posix = (pthread_mutex_t *)mutex;
-    switch (wait ? wait_a_moment(posix) : pthread_mutex_trylock(posix)) {
+    switch (timeout ? wait_for(posix, timeout) : pthread_mutex_trylock(posix)) {
     case 0: return CMS_ROBUST_TAKEN;
     case EOWNERDEAD:
         /* Safe before the repair: if this owner dies too, the next is told again. */
@@ -52,8 +48,8 @@ bool cms_robust_init(cms_robust *mutex) {
     return false;
 }
 
-cms_robust_result cms_robust_take(cms_robust *mutex, bool wait) {
-    (void)mutex, (void)wait;
+cms_robust_result cms_robust_take(cms_robust *mutex, int64_t timeout) {
+    (void)mutex, (void)timeout;
     return CMS_ROBUST_FAILED;
 }
 

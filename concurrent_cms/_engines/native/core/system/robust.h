@@ -3,13 +3,7 @@
 #ifndef CMS_ROBUST_H
 #define CMS_ROBUST_H
 
-#include <stdbool.h>
-
-#if defined(__linux__) && !defined(__ANDROID__)
-#define CMS_HAS_ROBUST_MUTEX 1
-#else
-#define CMS_HAS_ROBUST_MUTEX 0
-#endif
+#include "system.h"
 
 /* Room for any C library's pthread_mutex_t, so that the file layout does not depend on one. */
 typedef struct {
@@ -26,8 +20,8 @@ typedef enum {
 /* False where there are none. */
 bool cms_robust_init(cms_robust *mutex);
 
-/* With `wait`, gives up after a moment, so that the caller can attend to signals. */
-cms_robust_result cms_robust_take(cms_robust *mutex, bool wait);
+/* Gives up after so many nanoseconds, which may be 0. */
+cms_robust_result cms_robust_take(cms_robust *mutex, int64_t timeout);
 void cms_robust_release(cms_robust *mutex);
 
 #endif

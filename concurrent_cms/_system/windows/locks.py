@@ -1,0 +1,54 @@
+"""A lock here keeps others from reading its bytes, so it is on one far past the end of the file.
+
+A dead process's lock may be released late. Until then it only looks alive, which is safe.
+"""
+
+import errno
+import msvcrt
+import os
+import sys
+import time
+
+from . import kernel32
+
+assert sys.platform == "win32"
+
+_BYTE = 2**62
+_FAIL_IMMEDIATELY, _EXCLUSIVE = 1, 2
+_ERROR_LOCK_VIOLATION = 33
+_PAUSE_SECONDS = 0.002
+
+
+def _try(descriptor: int, kind: int) -> bool:
+    handle, at = msvcrt.get_osfhandle(descriptor), kernel32.Overlapped(offset=_BYTE)
+    if kernel32.LockFileEx(handle, kind | _FAIL_IMMEDIATELY, 0, 1, 0, at):
+        return True
+    if (error := kernel32.last_error()).winerror != _ERROR_LOCK_VIOLATION:
+        raise OSError(errno.ENOLCK, error.strerror)
+    return False
+
+
+def try_exclusive(descriptor: int) -> bool:
+    return _try(descriptor, _EXCLUSIVE)
+
+
+def wait_for_shared(descriptor: int) -> None:
+    """By polling, since Ctrl-C could not end the system's own wait."""
+    release(descriptor)
+    while not _try(descriptor, 0):
+        time.sleep(_PAUSE_SECONDS)
+
+
+def release(descriptor: int) -> None:
+    at = kernel32.Overlapped(offset=_BYTE)
+    kernel32.UnlockFileEx(msvcrt.get_osfhandle(descriptor), 0, 1, 0, at)
+
+
+try_for_this_process = try_exclusive
+
+
+def close_and_release(descriptor: int) -> None:
+    try:
+        release(descriptor)  # closing would do so only in its own time
+    finally:
+        os.close(descriptor)
