@@ -8,6 +8,7 @@ import tempfile
 import tomllib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 ROOT = Path(__file__).parent.parent
 ENGINES = Path("concurrent_cms/_engines")
@@ -23,6 +24,14 @@ Edit = tuple[str, str, str]
 def compile_c(sources: list[Path], output: Path, flags: list[str], compiler: str = "cc") -> None:
     command = [compiler, "-std=c11", "-O2", "-g", "-pthread", *flags, *map(str, sources)]
     subprocess.run([*command, "-o", str(output)], check=True)
+
+
+def extension_settings(root: Path = ROOT) -> list[dict[str, Any]]:
+    return tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["ext-modules"]
+
+
+def wheel(platform: str, version: str) -> Path:
+    return Path(subprocess.check_output([ROOT / ".ci/wheel", platform, version], text=True).strip())
 
 
 def copy_project(folder: Path) -> None:
@@ -68,8 +77,7 @@ def build_release(
     source = (folder / "concurrent_cms").rename(folder / package)
     for file in [*source.rglob("*.py"), *source.rglob("*.c")]:
         file.write_text(file.read_text().replace("concurrent_cms", package))
-    settings = tomllib.loads((folder / "pyproject.toml").read_text())
-    own_flags = settings["tool"]["setuptools"]["ext-modules"][0]["extra-compile-args"]
+    own_flags = extension_settings(folder)[0]["extra-compile-args"]
     (native,) = source.rglob("native")
     _build_extension(
         native / "_core", [*sysconfig.get_config_var("CFLAGS").split(), *own_flags, *flags]

@@ -35,6 +35,18 @@ def is_listening(port):
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+def _kill_with_its_workers(pid):
+    if hasattr(os, "killpg"):
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(pid, signal.SIGKILL)
+        return
+    import psutil  # only Windows needs it
+
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for process in [server := psutil.Process(pid), *server.children(recursive=True)]:
+            process.kill()
+
+
 @contextlib.contextmanager
 def serving(command, port, **environment):
     server = subprocess.Popen(
@@ -45,8 +57,7 @@ def serving(command, port, **environment):
         assert server.poll() is None, f"{command} did not start"
         yield server
     finally:
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(server.pid, signal.SIGKILL)
+        _kill_with_its_workers(server.pid)
         server.wait()
 
 

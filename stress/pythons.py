@@ -66,15 +66,18 @@ def main() -> None:
     parser.add_argument("versions", nargs="*", default=VERSIONS)
     parser.add_argument("--tests", nargs="+", default=[], metavar="PATH", help="default: all")
     parser.add_argument("--compile-only", action="store_true")
+    parser.add_argument("--find", action="store_true", help="only print where each is")
     parser.add_argument(
         "--after", type=Path, metavar="LOCK", help="install now, but test once this flock is free"
     )
     options = parser.parse_args()
     for version in options.versions:
         python = _find(version)
-        print(f"Python {version}{'' if python else ' is not installed'}", flush=True)
         if python is None:
-            sys.exit(1)
+            sys.exit(f"Python {version} is not installed")
+        print(python if options.find else f"Python {version}", flush=True)
+        if options.find:
+            continue
         with tempfile.TemporaryDirectory() as scratch:
             _compile_strictly(python, Path(scratch))
             if not options.compile_only:

@@ -14,7 +14,7 @@ _WITH_THE_GIL = """
     batches.batches batches.saved_sizes batches.scale batches.memory
     threads.parallel_batches threads.latency processes.processes web.middleware
     limiters.rate_limits limiters.storages limiters.flood limiters.capacity limiters.rotations
-    limiters.fleet_limits waiters.waiters upkeep.upkeep release.release
+    limiters.fleet_limits waiters.waiters upkeep.upkeep release.release wheels.wheels
     command.tally command.tally_tables command.tally_memory columns.columns accuracy.accuracy
     top_keys.top_keys long_windows.new_keys long_windows.listing
     questions.risers questions.noise questions.questions

@@ -126,14 +126,18 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     yield "The middleware", looping(app, "sketch(key, None)", [{"REMOTE_ADDR": k} for k in keys])
 
 
+def side_by_side(package: str, other: str, heads: list[str]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        rows, both = [], (_jobs(name, Path(folder)) for name in (package, other))
+        for (title, ours), (_, theirs) in zip(*both, strict=True):
+            times = race({package: ours, other: theirs}, 61).values()
+            rows.append((title, *map(statistics.median, times), f"{ratio(*times):.2f}"))
+    table(heads, rows)
+
+
 def release() -> None:
     with tempfile.TemporaryDirectory() as name:
         builds.build_release(builds.RELEASES[-1], Path(name), "released_cms")
         sys.path.append(name)
-        both = (_jobs(package, Path(name)) for package in ("concurrent_cms", "released_cms"))
-        rows = []
-        for (title, ours), (_, theirs) in zip(*both, strict=True):
-            now, before = race({"now": ours, "released": theirs}, 61).values()
-            medians = map(statistics.median, (now, before))
-            rows.append((title, *medians, f"{ratio(now, before):.2f}"))
-    table(["Beside the release", "ns", "Released, ns", "Time ÷ released"], rows)
+        heads = ["Beside the release", "ns", "Released, ns", "Time ÷ released"]
+        side_by_side("concurrent_cms", "released_cms", heads)

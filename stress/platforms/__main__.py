@@ -1,4 +1,4 @@
-"""Builds the extension for other platforms, and checks that each counts exactly as this one does.
+"""Builds for other platforms, and checks that each counts exactly as this one does.
 
 It needs Debian 12 on x86-64, and the packages that docs/testing.md lists.
 """
@@ -6,16 +6,16 @@ It needs Debian 12 on x86-64, and the packages that docs/testing.md lists.
 import argparse
 import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
-import tomllib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from .. import builds, downloads
-from . import interpreters, side_by_side
+from . import fingerprints, interpreters, side_by_side, windows
 
 _TESTS = [
     "storage/test_golden_files.py",
@@ -45,14 +45,21 @@ class Platform(NamedTuple):
     interpreter: Callable[[], interpreters.Interpreter]
     tests: list[str]
     version_1_answer: str
+    is_x86_64: bool = True
 
 
-PLATFORMS = {
-    "i386": Platform(interpreters.i386, [*_TESTS, _NOT_ON_32_BITS], _ANOTHER_KIND),
-    "aarch64": Platform(interpreters.aarch64, _EMULATED_TESTS, "joined"),
-    "musl": Platform(interpreters.musl, _TESTS, _ANOTHER_KIND),
+# A platform that is named as a wheel's is tried from that wheel, and the others are compiled.
+_LINUX = {
+    "i386": Platform(interpreters.i386, [*_TESTS, _NOT_ON_32_BITS], _ANOTHER_KIND, False),
+    "aarch64": (_AARCH64 := Platform(interpreters.aarch64, _EMULATED_TESTS, "joined", False)),
+    "musl": (_MUSL := Platform(interpreters.musl, _TESTS, _ANOTHER_KIND)),
+    "glibc-2.17": (_OLD_GLIBC := Platform(interpreters.old_glibc, _TESTS, "joined")),
     "clang": Platform(interpreters.clang, _TESTS, "joined"),
+    "manylinux2014_x86_64": _OLD_GLIBC,
+    "manylinux2014_aarch64": _AARCH64,
+    "musllinux_1_2_x86_64": _MUSL,
 }
+_WINDOWS = {f"win_amd64-{version}": version for version in ("3.12", "3.14t")}
 
 
 def _install_pure_packages(folder: Path) -> None:
@@ -62,46 +69,18 @@ def _install_pure_packages(folder: Path) -> None:
     subprocess.run([sys.executable, "-m", "pip", "install", *options, *packages], check=True)
 
 
-def _lines(python: Path, project: Path, *arguments: str) -> list[str]:
-    return subprocess.check_output([python, *arguments], cwd=project, text=True).splitlines()
-
-
-def _build(interpreter: interpreters.Interpreter, project: Path) -> None:
-    """With the package's own flags, and warnings as errors."""
-    builds.copy_project(project)
-    source = "import sysconfig as s; print(s.get_path('include')); print(s.get_config_var('SOABI'))"
-    headers, abi = _lines(interpreter.python, project, "-c", source)
-    settings = tomllib.loads((project / "pyproject.toml").read_text())
-    flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-isystem{headers}"]
-    for extension in settings["tool"]["setuptools"]["ext-modules"]:
-        builds.compile_c(
-            [project / file for file in extension["sources"]],
-            project / f"{extension['name'].replace('.', '/')}.{abi}.so",
-            [*flags, *extension["extra-compile-args"], *interpreter.flags],
-            interpreter.compiler,
-        )
-
-
-@functools.cache
-def _fingerprints_here() -> list[str]:
-    return _lines(
-        Path(sys.executable), builds.ROOT, "-m", "stress.platforms.fingerprints", "native"
-    )
-
-
-def _faults(platform: Platform, project: Path) -> Iterator[str]:
+def _faults_on_linux(name: str, project: Path) -> Iterator[str]:
+    platform = _LINUX[name]
     interpreter = platform.interpreter()
     python = interpreter.python
-    _build(interpreter, project)
-    for engine, step in ("native", 1), ("ctypes", 7):  # the Python engine is far slower
-        found = _lines(
-            python, project, "-m", "stress.platforms.fingerprints", engine, f"--step={step}"
-        )
-        pairs = zip(_fingerprints_here()[::step], found, strict=True)
-        yield from (
-            f"on {engine}, it differs: {theirs}" for ours, theirs in pairs if ours != theirs
-        )
-        print(f"compared {len(found)} kinds of sketch on {engine}", flush=True)
+    if name.startswith(("manylinux", "musllinux")):
+        shutil.rmtree(project / "concurrent_cms")
+        shutil.unpack_archive(builds.wheel(name, interpreter.version()), project, "zip")
+    else:
+        interpreter.build(project)
+    yield from fingerprints.faults(
+        functools.partial(interpreter.lines, project), platform.is_x86_64
+    )
     yield from side_by_side.version_2_faults(python, project)
     answer = side_by_side.version_1_answer(python, project)
     print(f"beside this process on a version 1 file: {answer}", flush=True)
@@ -114,13 +93,17 @@ def _faults(platform: Platform, project: Path) -> Iterator[str]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=PLATFORMS, action="append")
-    names, failed = parser.parse_args().only or PLATFORMS, False
+    parser.add_argument("--only", choices=[*_LINUX, *_WINDOWS], action="append")
+    names, failed = parser.parse_args().only or [*_LINUX, *_WINDOWS], False
     os.environ["PYTHONPATH"] = str(downloads.cached("packages", _install_pure_packages))
     for name in names:
         print(f"== {name}", flush=True)
-        with tempfile.TemporaryDirectory() as project:
-            faults = list(_faults(PLATFORMS[name], Path(project)))
+        with tempfile.TemporaryDirectory() as folder:
+            builds.copy_project(project := Path(folder))
+            if name in _WINDOWS:
+                faults = list(windows.faults(_WINDOWS[name], project))
+            else:
+                faults = list(_faults_on_linux(name, project))
         print(*(f"{name}: {fault}" for fault in faults or ["OK"]), sep="\n", flush=True)
         failed |= bool(faults)
     return int(failed)

@@ -1,17 +1,20 @@
 """Prints a digest of what each kind of sketch holds and answers after one fixed series of calls.
 
-Every platform, and both engines, must print the same lines. platforms.py compares them.
+Every platform, and both engines, must print the same lines, after the first, which names the
+vector path. `faults` compares them.
 """
 
 import argparse
+import functools
 import hashlib
 import itertools
 import random
 from array import array
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from concurrent_cms import CountMinSketch, Decision, LockedSketch, RateLimiter
+from concurrent_cms._engines.native import _core
 
 from ..fuzz import contents_of
 
@@ -67,6 +70,30 @@ def _answers(engine: type[Any], options: dict[str, Any]) -> Iterator[object]:
     yield _contents(sketch.drain()), _contents(sketch)
 
 
+@functools.cache
+def _fingerprints(engine: type[Any], step: int) -> list[str]:
+    lines = []
+    for chosen in list(itertools.product(*_CHOICES.values()))[::step]:
+        options = dict(zip(_CHOICES, chosen, strict=True))
+        answers = ascii(list(_answers(engine, options)))
+        lines.append(f"{hashlib.sha256(answers.encode()).hexdigest()[:16]} {options}")
+    return lines
+
+
+def faults(lines_there: Callable[..., list[str]], is_x86_64: bool) -> Iterator[str]:
+    """`lines_there` runs another platform's Python with its arguments, and gives what it prints."""
+    for engine, step in ("native", 1), ("ctypes", 7):  # the Python engine is far slower
+        path, *found = lines_there("-m", __name__, engine, f"--step={step}")
+        pairs = zip(_fingerprints(CountMinSketch, 1)[::step], found, strict=True)
+        yield from (
+            f"on {engine}, it differs: {theirs}" for ours, theirs in pairs if ours != theirs
+        )
+        print(f"compared {len(found)} kinds of sketch on {engine}", flush=True)
+    print(f"its batches take the {path} path", flush=True)
+    if is_x86_64 and path != _core.vector_path(0):
+        yield f"this processor has the {_core.vector_path(0)} path"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("engine", choices=["native", "ctypes"])
@@ -75,10 +102,7 @@ def main() -> None:
     engine = CountMinSketch if arguments.engine == "native" else LockedSketch
     if engine().engine != arguments.engine:
         raise SystemExit("the extension is not built")
-    for chosen in list(itertools.product(*_CHOICES.values()))[:: arguments.step]:
-        options = dict(zip(_CHOICES, chosen, strict=True))
-        answers = ascii(list(_answers(engine, options)))
-        print(hashlib.sha256(answers.encode()).hexdigest()[:16], options)
+    print(_core.vector_path(0), *_fingerprints(engine, arguments.step), sep="\n")
 
 
 if __name__ == "__main__":

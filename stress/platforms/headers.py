@@ -1,4 +1,4 @@
-"""Compiles the C core against the headers of systems that this machine cannot run.
+"""Compiles the C core against the headers of the BSDs, which have no wheel.
 
 That shows only that its calls exist there. Zig's compiler comes with those headers.
 """
@@ -10,13 +10,7 @@ from pathlib import Path
 
 from .. import builds
 
-_TARGETS = (
-    "aarch64-macos",
-    "x86_64-macos.10.13",
-    "x86_64-freebsd",
-    "x86_64-netbsd",
-    "x86_64-openbsd",
-)
+_TARGETS = "x86_64-freebsd", "x86_64-netbsd", "x86_64-openbsd"
 _FLAGS = "-std=c11", "-O0", "-g0", "-Wall", "-Wextra", "-Werror", "-pthread", "-shared", "-fPIC"
 
 

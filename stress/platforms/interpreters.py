@@ -2,23 +2,50 @@
 
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
 
-from ..downloads import cached
+from .. import builds
+from ..downloads import cached, from_conda_forge
 from . import debian
 
 _PYTHON = "python3.11"  # Debian 12's
 _LIBRARIES_AND_HEADERS = [_PYTHON, f"lib{_PYTHON}-dev"]
+_SYSROOT = "prefix/x86_64-conda-linux-gnu/sysroot"
 
 
 class Interpreter(NamedTuple):
     python: Path
     compiler: str
     flags: list[str]
+
+    def lines(self, project: Path, *arguments: str) -> list[str]:
+        command = [self.python, *arguments]
+        return subprocess.check_output(command, cwd=project, text=True).splitlines()
+
+    def version(self) -> str:
+        """As `.ci/wheel` takes it."""
+        source = "import sysconfig; print(sysconfig.get_config_var('LDVERSION'))"
+        return self.lines(builds.ROOT, "-c", source)[0]
+
+    def build(self, project: Path, *more_flags: str) -> None:
+        """With the package's own flags, and warnings as errors."""
+        source = (
+            "from sysconfig import *; print(get_path('include')); print(get_config_var('SOABI'))"
+        )
+        headers, abi = self.lines(project, "-c", source)
+        flags = ["-shared", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-isystem{headers}"]
+        for extension in builds.extension_settings():
+            builds.compile_c(
+                [project / file for file in extension["sources"]],
+                project / f"{extension['name'].replace('.', '/')}.{abi}.so",
+                [*flags, *extension["extra-compile-args"], *self.flags, *more_flags],
+                self.compiler,
+            )
 
 
 def _write_script(path: Path, line: str) -> None:
@@ -88,6 +115,29 @@ def _build_with_musl(root: Path) -> None:
 
 def musl() -> Interpreter:
     return Interpreter(cached("musl-optimized", _build_with_musl) / "bin" / _PYTHON, "musl-gcc", [])
+
+
+def _fetch_with_glibc_2_17(root: Path) -> None:
+    """The oldest that the wheels claim. conda-forge's Python is made to use it."""
+    prefix, libraries = root / "prefix", root / _SYSROOT / "lib64"
+    from_conda_forge(prefix, "python=3.11", "sysroot_linux-64=2.17", "patchelf")
+    python = shutil.copy(prefix / "bin/python3.11", prefix / "bin/old")  # not through its hard link
+    loader = "--set-interpreter", libraries / "ld-2.17.so"
+    search = "--force-rpath", "--set-rpath", f"{libraries}:{prefix}/lib"
+    subprocess.run([prefix / "bin/patchelf", *loader, *search, python], check=True)
+    source = "import os; assert os.confstr('CS_GNU_LIBC_VERSION') == 'glibc 2.17'"
+    subprocess.run([python, "-c", source], check=True)
+
+
+def old_glibc() -> Interpreter:
+    root = cached("glibc-2.17", _fetch_with_glibc_2_17)
+    sysroot = root / _SYSROOT
+    flags = [f"--sysroot={sysroot}", f"-B{sysroot}/usr/lib64", f"-L{sysroot}/usr/lib64"]
+    return Interpreter(root / "prefix/bin/old", "gcc", flags)
+
+
+def gcc() -> Interpreter:
+    return Interpreter(Path(sys.executable), "gcc", [])
 
 
 def clang() -> Interpreter:
