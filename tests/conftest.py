@@ -15,9 +15,12 @@ settings.register_profile("quick", max_examples=60, derandomize=True, **_EVERY_P
 settings.register_profile("long", max_examples=2000, **_EVERY_PROFILE)
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
 
-# These cannot even be imported on the other kind of system.
+# Nothing in these can run on the other kind of system.
 collect_ignore = (
-    [f"sharing/test_{name}.py" for name in ("neighbours", "users", "without_linux")]
+    [
+        *(f"sharing/test_{name}.py" for name in ("neighbours", "users", "without_linux")),
+        "stats/test_under_servers.py",
+    ]
     if sys.platform == "win32"
     else ["windows"]
 )

@@ -48,6 +48,14 @@ def kill(pid):
     assert os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1]) == -signal.SIGKILL
 
 
+def limit_file_size(size):
+    """For a forked child, whose larger writes then fail as on a full disk."""
+    import resource  # which Windows lacks
+
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+
+
 def stop_while_it_holds_the_lock(pid, path):
     """Freeze a worker in the middle of a write."""
     status = pathlib.Path(f"/proc/{pid}/stat")

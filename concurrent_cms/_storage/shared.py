@@ -36,14 +36,7 @@ class Whereabouts:
         self.path, self._status, self._warning = path, status, Once()
 
     def check(self) -> None:
-        try:
-            if os.path.samestat(os.stat(self.path), self._status):
-                return
-        except (FileNotFoundError, NotADirectoryError):
-            pass
-        except OSError:  # as after a worker has given up its privileges
-            return
-        if self._warning.is_first():
+        if filesystem.has_lost_its_name(self.path, self._status) and self._warning.is_first():
             logger.warning(
                 "the shared sketch %r was deleted or replaced while in use; this process still "
                 "counts into the old file, apart from any that opens the path from now on, until "

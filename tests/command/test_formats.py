@@ -178,6 +178,7 @@ def test_numbers_on_what_looks_like_more_get_one_hint(tmp_path, capsys, name, da
     assert [hint in line for line in hints] == [True] * bool(hint)
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 @pytest.mark.parametrize(
     ("start", "line"),

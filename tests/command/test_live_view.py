@@ -65,6 +65,7 @@ def test_widths_agree_with_wcwidth(text):
     assert cells.width(text) == wcswidth(text)
 
 
+@pytest.mark.posix
 def test_top_follows_a_shared_sketch_until_ctrl_c(path, terminal):
     sketch, modes = CountMinSketch(shared=path, top=5), terminal.modes()
     sketch.add_many({"a": 100, "b": 50})
@@ -79,6 +80,7 @@ def test_top_follows_a_shared_sketch_until_ctrl_c(path, terminal):
     assert terminal.modes() == modes
 
 
+@pytest.mark.posix
 def test_q_ends_a_limiters_view_without_waiting_for_the_next(path, terminal):
     limiter = RateLimiter(1, per=3600, memory=2**16, shared=path)
     for client in "aaabcdefg":
@@ -91,6 +93,7 @@ def test_q_ends_a_limiters_view_without_waiting_for_the_next(path, terminal):
         assert top.wait() == 0
 
 
+@pytest.mark.posix
 def test_tally_keeps_up_with_a_slow_pipe_until_q(path, terminal):
     modes = terminal.modes()
     with terminal.start("tally", "--field", 2, "-o", path, *WATCH) as tally:
@@ -106,6 +109,7 @@ def test_tally_keeps_up_with_a_slow_pipe_until_q(path, terminal):
     assert CountMinSketch.load(path).top() == [("a", 2)]
 
 
+@pytest.mark.posix
 def test_q_works_again_after_a_shell_has_reset_the_terminal(terminal):
     modes = terminal.modes()
     with terminal.start("tally", *WATCH) as tally:
@@ -116,6 +120,7 @@ def test_q_works_again_after_a_shell_has_reset_the_terminal(terminal):
         assert terminal.wait_for(tally) == 0
 
 
+@pytest.mark.posix
 def test_a_typed_q_is_a_line_to_count(terminal):
     with terminal.start("tally", *WATCH, stdin=terminal.device) as tally:
         terminal.frame_with("0 lines counted")
@@ -134,6 +139,7 @@ def test_a_window_empties_while_the_pipe_is_silent():
         )
 
 
+@pytest.mark.posix
 def test_off_a_terminal_views_follow_one_another(path):
     CountMinSketch(shared=path, top=5).add("x" * 300, 2)
     view = f"2 events; each count may be 1 too high\n\n2  {'█' * 24}  {'x' * 300}\n\n"

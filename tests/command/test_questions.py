@@ -116,6 +116,7 @@ def test_sketches_that_differ_in_top_merge_in_either_order(tmp_path, output, cap
     assert "0' keeps no top keys" in capsys.readouterr().err
 
 
+@pytest.mark.posix
 def test_the_live_view_shows_a_key_start_to_rise(path):
     clock = Clock()
     sketch = CountMinSketch(window=100, top=5, clock=clock, shared=path)
@@ -136,6 +137,7 @@ def test_the_live_view_shows_a_key_start_to_rise(path):
         assert terminal.wait_for(top) == 0
 
 
+@pytest.mark.posix
 def test_tally_keeps_its_risers_live():
     with (
         contextlib.closing(Terminal(60, 10)) as terminal,

@@ -94,6 +94,7 @@ def test_a_mistake_is_explained(stats, path, capsys, arguments, message):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.posix
 def test_a_key_press_sorts_the_live_table_at_once(stats, path):
     with (
         contextlib.closing(Terminal(80, 12)) as terminal,

@@ -180,6 +180,7 @@ def test_a_line_past_the_limit_is_skipped_whole(tally, log, output, encoding):
     assert output("tally", log).endswith("\n2 skipped as longer than 1 MiB\n")
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 @pytest.mark.parametrize(
     "megabyte", [b"x" * 2**20, (b"x" * 1023 + b"\n") * 1024], ids=["one", "many"]
@@ -191,6 +192,7 @@ def test_memory_does_not_follow_the_input(log, megabyte):
     assert peak_growth(setup, run) < 50 * 2**20
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 @pytest.mark.parametrize("arguments", [[], ["--field", "k"]], ids=["scanned", "in Python"])
 def test_memory_does_not_follow_the_width_of_keys(log, arguments):
@@ -266,6 +268,7 @@ def test_a_bad_file_is_named_and_leaves_the_output(log, tmp_path, path, failure,
     assert (message in error, "/bad'" in error, path.read_bytes()) == (True, True, before)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -307,6 +310,7 @@ def test_standard_input_is_the_default_and_may_be_named(log):
         assert (json.loads(out)["total_count"], error, tally.returncode) == (total, b"", 0)
 
 
+@pytest.mark.posix
 def test_ctrl_c_prints_and_saves_what_was_counted(path):
     with started("tally", "--json", "-o", path) as tally:
         # A pipe holds far less than the blank lines, so the write ends after the keys are counted.

@@ -136,6 +136,7 @@ def test_a_streamed_key_counts_before_the_next_is_asked_for(Sketch, clock, weigh
     assert sketch["a"] == 61
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 @pytest.mark.parametrize("options", [{"top": 3}, {"hash": "fnv1a", "delta": 0.5}], ids=str)
 @pytest.mark.parametrize(
@@ -146,6 +147,7 @@ def test_long_keys_are_not_held_whole(Sketch, keys, options):
     assert peak_growth(f"sketch, key = {sketch}, {key!r}", f"sketch.add_many({keys})") < 2**23
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_an_array_of_counts_is_read_where_it_lies(Sketch):
     length = 3_000_000 if Sketch is CountMinSketch else 100_000

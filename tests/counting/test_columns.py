@@ -302,6 +302,7 @@ def test_no_library_is_imported_for_another(library, column):
     assert run_python(source).stdout == "\n\n"
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_no_object_is_held_for_each_row(Sketch):
     rows = 300_000

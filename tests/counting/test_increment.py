@@ -149,6 +149,7 @@ def test_its_memory_shows_and_is_taken_only_when_needed():
     assert sys.getsizeof(sketch) == with_a_buffer
 
 
+@pytest.mark.posix
 def test_on_a_shared_sketch_a_killed_process_loses_nothing(make, path):
     sketch = make(shared=path)
     assert succeeds(fork(sketch.increment, "key"))  # which ends with no clean-up at all

@@ -109,6 +109,7 @@ def test_a_table_that_cannot_be_allocated_is_a_memory_error(Sketch):
         Sketch.from_dimensions(2**32 - 1, 64, window=1, slices=1000)
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_a_huge_table_only_touches_the_pages_it_uses(Sketch):
     before = resident_bytes()

@@ -200,6 +200,7 @@ def test_a_table_that_is_always_full_expires_as_a_dict_does(monkeypatch, clock, 
         assert getattr(limiters[0], name)(key) == getattr(limiters[1], name)(key)
 
 
+@pytest.mark.posix
 def test_refunds_reach_other_processes_and_outlast_a_restart(path, clock):
     def opened():
         return RateLimiter(5, memory=SMALL, shared=path, clock=clock)

@@ -51,6 +51,7 @@ def test_threads_get_exactly_the_limit(limiter_of):
     assert (sum(passed), limiter.refused["key"]) == (2000, 2000)
 
 
+@pytest.mark.posix
 def test_processes_get_exactly_the_limit(path, clock):
     def work():
         limiter = RateLimiter(150_000, memory=SMALL, shared=path, clock=clock)
@@ -244,6 +245,7 @@ def test_a_subclass_keeps_its_own_attributes():
     )
 
 
+@pytest.mark.posix
 def test_a_reset_forgets_every_key_in_every_process(path):
     limiter = RateLimiter(1, memory=SMALL, shared=path)
     limiter.hit("key"), limiter.hit("key")
@@ -251,6 +253,7 @@ def test_a_reset_forgets_every_key_in_every_process(path):
     assert (limiter.refused.is_empty, limiter.hit("key").allowed) == (True, True)
 
 
+@pytest.mark.posix
 def test_closing_lets_go_of_its_own_files_alone(path):
     with RateLimiter(1, memory=SMALL, shared=path) as limiter:
         with RateLimiter.from_sketch(limiter.admitted, 1):

@@ -85,6 +85,7 @@ def test_one_key_can_be_cleared_or_all(limiter):
     assert [limiter.hit(rule, "key") for _ in range(3)] == [True, True, False]
 
 
+@pytest.mark.posix
 def test_a_worker_clears_a_period_that_only_others_have_opened(strategy, path):
     rule, first = limits.parse(f"1{DECADES}"), Limiter(f"cms://{path}", strategy)
     assert first.hit(rule, "key")
@@ -92,6 +93,7 @@ def test_a_worker_clears_a_period_that_only_others_have_opened(strategy, path):
     assert (first.hit(rule, "key"), len(list(path.iterdir()))) == (True, 1)
 
 
+@pytest.mark.posix
 def test_workers_share_a_folder(strategy, path):
     rule = limits.parse(f"100{DECADES}")
     assert succeeds(fork(lambda: Limiter(f"cms://{path}", strategy).hit(rule, "key", cost=40)))

@@ -29,6 +29,8 @@ def configure(tmp_path):
 @pytest.fixture
 def serve(tmp_path, port, configure):
     def serve(command, app):
+        if command.startswith("gunicorn") and sys.platform == "win32":
+            pytest.skip("gunicorn needs POSIX")
         arguments = command.format(port=port, app=app).split()
         return serving([sys.executable, "-m", *arguments], port, FOLDER=str(tmp_path))
 

@@ -189,6 +189,7 @@ def test_loops_that_halt_while_others_wait_are_passed_over_together(own_limiter,
             release.set()
 
 
+@pytest.mark.posix
 def test_a_signal_handler_does_not_wait_for_the_call_that_it_interrupted(monkeypatch):
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.01)
 

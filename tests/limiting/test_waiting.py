@@ -157,6 +157,7 @@ def test_a_cancelled_task_spends_nothing_and_holds_nobody_up(real, cancelled):
     assert limiter.refused.is_empty
 
 
+@pytest.mark.posix
 def test_an_interrupted_wait_holds_nobody_up(monkeypatch):
     monkeypatch.setattr(
         wait_queue, "POLL_SECONDS", 0.01
@@ -185,6 +186,7 @@ def test_a_bad_timeout_spends_nothing(real, timeout):
     assert limiter.admitted.is_empty
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_four_waiting_processes_keep_to_a_strict_limit_and_get_nine_tenths(path):
     """Each hit is timed by the limiter's own last reading."""

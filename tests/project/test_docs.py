@@ -1,5 +1,6 @@
 """Runs each page's Python examples, in order, as one program."""
 
+import contextlib
 import doctest
 import inspect
 import re
@@ -20,7 +21,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def examples(page):
     """Each block of code, and the block of text straight after it, which is what it prints."""
     pattern = r"^```python\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
-    return re.findall(pattern, page.read_text(), re.DOTALL | re.MULTILINE)
+    return re.findall(pattern, page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -32,8 +33,9 @@ def test_the_examples_print_what_they_show(page, port, tmp_path, monkeypatch):
     monkeypatch.setenv("REDIS_URL", f"redis://127.0.0.1:{port}")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     blocks, outputs = zip(*examples(page), strict=True)
-    with redis_server(port, tmp_path):
-        done = run_python("print(end='\\f')\n".join(blocks), cwd=tmp_path)
+    program = "print(end='\\f')\n".join(blocks)
+    with redis_server(port, tmp_path) if "REDIS_URL" in program else contextlib.nullcontext():
+        done = run_python(program, cwd=tmp_path)
     assert (done.stdout.split("\f"), done.stderr) == (list(outputs), "")
 
 

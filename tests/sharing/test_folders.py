@@ -45,6 +45,7 @@ def test_other_options_start_a_file_beside_the_old_workers(tmp_path):
     assert CountMinSketch(shared=tmp_path)["a"] == CountMinSketch.attach(tmp_path)["a"] == 5
 
 
+@pytest.mark.posix
 def test_sixteen_workers_that_start_at_once_agree_on_a_random_seed(tmp_path, make, version):
     for attempt in "abc":
         folder = f"{tmp_path}/{attempt}/deep/"

@@ -31,6 +31,7 @@ def add_often(sketch):
     sketch.add_many(["a"] * 5000)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize(
     "options",
     [
@@ -52,6 +53,7 @@ def test_it_works_opened_before_a_fork_after_one_or_by_a_stranger(path, options)
     assert sketch["a"] == sketch.total_count == 9 * 25_000 + 1
 
 
+@pytest.mark.posix
 def test_sixteen_processes_racing_to_create_it_end_with_one(tmp_path, make, version):
     for attempt in "abc":
         path = tmp_path / attempt
@@ -61,6 +63,7 @@ def test_sixteen_processes_racing_to_create_it_end_with_one(tmp_path, make, vers
     assert sorted(os.listdir(tmp_path)) == sorted([*"abc", *side_files])
 
 
+@pytest.mark.posix
 def test_try_add_admits_exactly_the_limit(path, make):
     sketch = make(shared=path, window=3600)
 
@@ -71,6 +74,7 @@ def test_try_add_admits_exactly_the_limit(path, make):
     assert sketch["admitted"] == sketch["a"] == 150_000
 
 
+@pytest.mark.posix
 def test_reporters_in_every_worker_report_each_count_once(path):
     sketch, reported = CountMinSketch(shared=path), CountMinSketch(shared=f"{path}.reported")
     sketch.add("a")
@@ -79,6 +83,7 @@ def test_reporters_in_every_worker_report_each_count_once(path):
     assert reported["a"] == reported.total_count == 75_001
 
 
+@pytest.mark.posix
 def test_workers_that_come_and_go_leave_counts_and_nothing_else(path):
     CountMinSketch(shared=path, **EVERY_OPTION).close()
     size = path.stat().st_size
@@ -101,6 +106,7 @@ def stopped_with_the_lock(sketch, path):
     return worker
 
 
+@pytest.mark.posix
 def test_a_file_copied_while_locked_opens_and_works(path, make):
     """To the kernel, this is also what a file looks like after a power cut."""
     sketch = make(shared=path, conservative=True)
@@ -111,6 +117,7 @@ def test_a_file_copied_while_locked_opens_and_works(path, make):
     assert CountMinSketch.attach(copy).add("before") == sketch.add("before") == 2
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("call", ["add('a')", "add_many(['a'])", "count_many(['a'])", "drain()"])
 def test_a_wait_for_another_process_lets_threads_and_signals_run(path, call, make):
     worker = stopped_with_the_lock(make(shared=path, conservative=True), path)
@@ -132,6 +139,7 @@ def test_a_wait_for_another_process_lets_threads_and_signals_run(path, call, mak
         kill(worker)
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("accident", ["close another handle", "read the side file", "close all"])
 def test_a_process_that_lets_go_of_descriptors_still_looks_alive(path, accident):
     def work():

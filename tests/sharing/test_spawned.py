@@ -3,6 +3,7 @@
 import mmap
 import multiprocessing
 import os
+import sys
 import time
 from array import array
 from concurrent.futures import ThreadPoolExecutor
@@ -14,17 +15,8 @@ SPAWN = multiprocessing.get_context("spawn")
 OWNER = 128 // 8  # in the file, as words
 
 
-def together(count, work, *arguments):
-    barrier = SPAWN.Barrier(count)
-    workers = [SPAWN.Process(target=work, args=(barrier, *arguments)) for _ in range(count)]
-    for worker in workers:
-        worker.start()
-    for worker in workers:
-        worker.join()
-    assert [worker.exitcode for worker in workers] == [0] * count
-
-
 def open_and_count(barrier, folder):
+    sys.stderr = (folder / f"{os.getpid()}.log").open("w", buffering=1)
     for number in range(10):  # each is a race to make a folder, a file and its side file
         barrier.wait(30)
         sketch = CountMinSketch(shared=f"{folder}/{number}/deep/", seed="random", conservative=True)
@@ -43,7 +35,14 @@ def open_and_count(barrier, folder):
 
 
 def test_four_processes_that_start_at_once_count_exactly(tmp_path):
-    together(4, open_and_count, tmp_path)
+    arguments = SPAWN.Barrier(4), tmp_path
+    workers = [SPAWN.Process(target=open_and_count, args=arguments) for _ in range(4)]
+    for worker in workers:
+        worker.start()
+    for worker in workers:
+        worker.join()
+    assert "".join(log.read_text() for log in tmp_path.glob("*.log")) == ""
+    assert [worker.exitcode for worker in workers] == [0] * 4
     sketches = [CountMinSketch.attach(tmp_path / f"{number}/deep") for number in range(10)]
     assert [sketch["first"] for sketch in sketches] == [4] * 10
     assert sketches[-1].count_many(["admitted", 7]) == [30_000, 800_000]

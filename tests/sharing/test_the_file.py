@@ -2,8 +2,6 @@ import errno
 import os
 import pathlib
 import random
-import resource
-import signal
 import sys
 
 import pytest
@@ -18,7 +16,7 @@ from concurrent_cms import (
 from stress.fuzz import exercise
 from stress.support import Clock, fork, succeeds, wait_until
 
-from ..support import GOLDEN
+from ..support import GOLDEN, limit_file_size
 
 GOOD = (GOLDEN / "v1-full.shared").read_bytes()
 
@@ -36,6 +34,7 @@ def test_attach_takes_its_options_from_the_file(path):
     assert CountMinSketch.attach(path) == made
 
 
+@pytest.mark.posix
 def test_closing_unmaps_the_file(path):
     with CountMinSketch(shared=path) as sketch:
         assert str(path) in pathlib.Path("/proc/self/maps").read_text()
@@ -95,16 +94,17 @@ def test_a_symbolic_link_is_refused(path, dangling):
     assert target.exists() != dangling
 
 
+@pytest.mark.posix
 def test_a_pipe_is_refused_without_blocking(path):
     os.mkfifo(path)
     with pytest.raises(CorruptSketchError, match="regular file"):
         CountMinSketch(shared=path)
 
 
+@pytest.mark.posix
 def test_all_the_space_is_claimed_at_creation(path):
     def create_without_room():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        limit_file_size(50_000)
         with pytest.raises(OSError, match=os.strerror(errno.EFBIG)):
             CountMinSketch(shared=path)
 
@@ -114,6 +114,7 @@ def test_all_the_space_is_claimed_at_creation(path):
     assert path.stat().st_blocks * 512 >= path.stat().st_size
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("seed", range(5))
 def test_nothing_in_the_mapping_is_trusted(path, seed, version):
     good = (GOLDEN / f"v{version}-full.shared").read_bytes()
@@ -155,6 +156,7 @@ def test_deleting_it_while_in_use_logs_one_warning(path, make, caplog, call, rep
     assert f"{str(path)!r} was deleted or replaced" in message
 
 
+@pytest.mark.posix
 def test_version_2_has_a_side_file_with_the_same_permissions(path):
     descriptors = len(os.listdir("/proc/self/fd"))
     CountMinSketch(shared=path, distinct=True, mode=0o660).close()

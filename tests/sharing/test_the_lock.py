@@ -1,7 +1,6 @@
 """A shared file's lock, when the files or descriptors under it are not as they were left."""
 
 import contextlib
-import fcntl
 import mmap
 import multiprocessing
 import os
@@ -13,6 +12,7 @@ import pytest
 
 from concurrent_cms import CountMinSketch
 from concurrent_cms._engines.native.engine import NativeEngine
+from concurrent_cms._system import locks
 from stress.support import Clock, fork, succeeds, wait_until
 
 from ..support import kill, stop_while_it_holds_the_lock
@@ -48,18 +48,19 @@ def test_a_copy_whose_end_is_newer_than_its_start_remembers_no_estimates(path):
     assert opened["a"] == 5
 
 
+@pytest.mark.posix
 def test_workers_that_open_a_file_at_one_moment_all_find_it_repaired(path):
     clock, barrier = with_a_stale_sum(path), multiprocessing.get_context("fork").Barrier(3)
 
     def open_with_the_others():
-        flock = fcntl.flock
+        try_exclusive = locks.try_exclusive
 
-        def meet_first(*arguments):
-            fcntl.flock = flock
+        def meet_first(descriptor):
+            locks.try_exclusive = try_exclusive
             barrier.wait()
-            flock(*arguments)
+            return try_exclusive(descriptor)
 
-        fcntl.flock = meet_first
+        locks.try_exclusive = meet_first
         estimate = CountMinSketch.attach(path, clock=clock)["a"]
         barrier.wait()
         assert estimate == 5
@@ -68,6 +69,7 @@ def test_workers_that_open_a_file_at_one_moment_all_find_it_repaired(path):
     assert list(map(succeeds, children)) == [True] * 3
 
 
+@pytest.mark.posix
 def test_one_who_waited_for_a_killed_opener_repairs_in_its_place(path):
     clock, stage = with_a_stale_sum(path), mmap.mmap(-1, 1)
 
@@ -80,13 +82,13 @@ def test_one_who_waited_for_a_killed_opener_repairs_in_its_place(path):
         CountMinSketch.attach(path)
 
     def open_next():
-        flock = fcntl.flock
+        wait_for_shared = locks.wait_for_shared
 
-        def announced(descriptor, operation):
-            stage[0] = max(stage[0], 2 * (operation == fcntl.LOCK_SH))
-            flock(descriptor, operation)
+        def announced(descriptor):
+            stage[0] = 2
+            wait_for_shared(descriptor)
 
-        fcntl.flock = announced
+        locks.wait_for_shared = announced
         assert CountMinSketch.attach(path, clock=clock)["a"] == 5
 
     first = fork(open_first)
@@ -99,6 +101,7 @@ def test_one_who_waited_for_a_killed_opener_repairs_in_its_place(path):
     assert succeeds(waiter)
 
 
+@pytest.mark.posix
 def test_an_opener_that_fails_keeps_nobody_waiting(path, make):
     make(shared=path).close()
 
@@ -113,6 +116,7 @@ def test_an_opener_that_fails_keeps_nobody_waiting(path, make):
     assert succeeds(fork(fail_and_try_again))
 
 
+@pytest.mark.posix
 def test_a_copy_put_in_its_place_does_not_wait_for_the_originals_owner(path, make):
     sketch, batch = make(shared=path, conservative=True), array("q", [7]) * 1_000_000
     sketch.add("before")
@@ -129,6 +133,7 @@ def test_a_copy_put_in_its_place_does_not_wait_for_the_originals_owner(path, mak
         kill(worker)
 
 
+@pytest.mark.posix
 def test_a_process_that_cannot_show_that_it_is_alive_stops_counting(path):
     def lose_the_side_file():
         sketch = CountMinSketch(shared=path, counter_bits="auto")
@@ -143,6 +148,7 @@ def test_a_process_that_cannot_show_that_it_is_alive_stops_counting(path):
     assert succeeds(fork(lose_the_side_file))
 
 
+@pytest.mark.posix
 def test_a_waiter_that_cannot_ask_after_the_owner_gives_up(path):
     def wait_blindly():
         sketch = CountMinSketch(shared=path, counter_bits="auto", window=60, clock=clock)
@@ -161,6 +167,7 @@ def test_a_waiter_that_cannot_ask_after_the_owner_gives_up(path):
     assert succeeds(fork(wait_blindly))
 
 
+@pytest.mark.posix
 def test_a_replaced_side_file_leaks_no_descriptors(path):
     def use_the_old_sketch():
         old = CountMinSketch(shared=path, counter_bits="auto")

@@ -5,9 +5,7 @@ import fcntl
 import mmap
 import os
 import random
-import resource
 import shutil
-import signal
 import textwrap
 from array import array
 
@@ -19,7 +17,7 @@ from concurrent_cms._system import process
 from stress import builds
 from stress.support import fork, succeeds
 
-from ..support import kill, run_python, stop_while_it_holds_the_lock
+from ..support import kill, limit_file_size, run_python, stop_while_it_holds_the_lock
 
 WITHOUT_LINUX = """
     import fcntl, mmap, os, pathlib, sys
@@ -125,8 +123,7 @@ def has_all_its_space(path):
 @pytest.mark.usefixtures("fallocate")
 def test_a_new_file_gets_all_its_space_or_is_not_made(path):
     def create_without_room():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        limit_file_size(50_000)
         with pytest.raises(OSError, match=os.strerror(errno.EFBIG)):
             CountMinSketch(shared=path, counter_bits="auto")
 

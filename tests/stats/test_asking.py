@@ -137,6 +137,7 @@ def test_one_off_keys_stay_out_where_the_noise_is_about_to_rise_by_one(flood, se
     assert stats.top(above_noise=True) == []
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_memory_is_flat():
     stats = RequestStats(memory=2**20, clock=Clock())

@@ -29,6 +29,7 @@ class Named(RequestStats):
         self.names = ["kept"]
 
 
+@pytest.mark.posix
 def test_processes_that_start_together_keep_one_table(join):
     assert all(map(succeeds, [fork(lambda: serve(join(), "key", 500, 2, 100)) for _ in range(4)]))
     assert measures(join().row("key")) == (2000, 400, 2000, 4000)

@@ -108,6 +108,7 @@ def test_changes_behind_the_checksum_are_refused_or_harmless(changes):
     assert outcomes[0] == outcomes[1]
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_small_input_with_large_options_takes_little_memory(Sketch):
     data = LockedSketch.from_dimensions(1, 1, top=10_000, window=1, slices=100).to_bytes()

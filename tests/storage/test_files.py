@@ -1,8 +1,6 @@
 import errno
 import os
 import random
-import resource
-import signal
 import time
 
 import pytest
@@ -10,7 +8,7 @@ import pytest
 from concurrent_cms import CorruptSketchError, CountMinSketch, SketchError
 from stress.support import fork, succeeds
 
-from ..support import kill
+from ..support import kill, limit_file_size
 
 
 @pytest.fixture
@@ -51,10 +49,10 @@ def test_the_file_is_flushed_before_it_is_named_and_its_folder_after(sketch, pat
     assert flushes == [(False, True), (True, False)]
 
 
+@pytest.mark.posix
 def test_running_out_of_space_leaves_the_old_file(Sketch, sketch, path):
     def save_without_room():
-        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        limit_file_size(50_000)
         with pytest.raises(OSError, match=os.strerror(errno.EFBIG)):
             Sketch().save(path)
 
@@ -63,6 +61,7 @@ def test_running_out_of_space_leaves_the_old_file(Sketch, sketch, path):
     assert os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.posix
 def test_a_kill_leaves_a_whole_file(Sketch, sketch, path):
     def keep_saving():
         while True:
@@ -76,6 +75,7 @@ def test_a_kill_leaves_a_whole_file(Sketch, sketch, path):
         assert Sketch.load(path)["a"] >= 1
 
 
+@pytest.mark.posix
 def test_save_does_not_replace_a_shared_sketch_or_a_pipe(sketch, tmp_path):
     CountMinSketch(shared=tmp_path / "shared").close()
     os.mkfifo(tmp_path / "pipe")

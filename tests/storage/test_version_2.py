@@ -75,6 +75,7 @@ def test_what_compresses_too_well_is_padded_so_that_it_loads(clock):
         CountMinSketch.from_bytes(with_checksums(data[:-4].rstrip(b"\0") + bytes(8)))
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_a_small_file_that_claims_a_huge_table_takes_little_memory(Sketch):
     header = SMALL_HEADER[:12] + struct.pack("<I", 500_000_000) + SMALL_HEADER[16:]

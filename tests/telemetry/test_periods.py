@@ -67,6 +67,7 @@ def test_a_broken_clock_does_not_stop_the_reports_of_a_plain_sketch(Sketch):
     assert [(one["a"], one.period) for one in reports] == [(1, None)]
 
 
+@pytest.mark.posix
 def test_a_forked_child_starts_at_the_fork():
     clock, periods = Clock(100), []
     sketch = CountMinSketch(clock=clock)

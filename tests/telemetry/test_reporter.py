@@ -106,6 +106,7 @@ def test_a_callback_that_stops_its_reporter_and_then_fails_loses_nothing(Sketch)
     assert sketch["a"] == 5
 
 
+@pytest.mark.posix
 @pytest.mark.parametrize("interval", [0.001, NEVER], ids=["waiting for a report", "in its own"])
 def test_ctrl_c_in_stop_loses_nothing(Sketch, interval):
     source = f"""
@@ -220,6 +221,7 @@ def test_a_child_reports_its_own_counts_and_not_its_parents(Sketch, program):
     assert reports_of(Sketch, program) == ["child=1", "parent=5"]
 
 
+@pytest.mark.posix
 def test_a_child_reports_on_schedule(Sketch):
     program = (
         "os.wait() if os.fork() else (sketch.add('child'), child_reported.wait(), os._exit(0))"

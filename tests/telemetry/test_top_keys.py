@@ -264,6 +264,7 @@ def test_any_tuple_keeps_its_length_and_has_one_label_on_both_engines(key):
     assert (native.to_bytes(), len(native.top()[0][0])) == (locked.to_bytes(), len(key))
 
 
+@pytest.mark.posix
 @pytest.mark.unsanitized
 def test_a_batch_holds_only_the_labels_of_long_tuples():
     setup = "sketch, keys = LockedSketch(top=1), [('x' * 50_000, 1)] * 400"

@@ -33,6 +33,14 @@ def replace(draft: str, path: str) -> None:
     os.replace(draft, path)
 
 
+def has_lost_its_name(path: str, status: os.stat_result) -> bool:
+    """Whether an open file has surely been deleted or replaced."""
+    try:
+        return not os.path.samestat(os.stat(path), status)
+    except OSError as error:  # it may only be that a worker has given up its privileges
+        return isinstance(error, FileNotFoundError | NotADirectoryError)
+
+
 def allocate(descriptor: int, size: int) -> bool:
     """Give a file disk space without writing it. False if that cannot be done."""
     if not hasattr(os, "posix_fallocate"):  # macOS and OpenBSD lack it, and ZFS refuses it

@@ -77,6 +77,10 @@ def replace(draft: str, path: str) -> None:
         raise PermissionError(errno.EACCES, problem, path) from None
 
 
+def has_lost_its_name(path: str, status: os.stat_result) -> bool:
+    return False
+
+
 def allocate(descriptor: int, size: int) -> bool:
     return False
 

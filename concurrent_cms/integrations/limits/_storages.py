@@ -31,7 +31,7 @@ class _BadAddressError(ConfigurationError, SketchError):
 def _open(uri: str | None, options: dict[str, Any]) -> Windows:
     parts = urllib.parse.urlsplit(uri or "cms://")
     given = dict(urllib.parse.parse_qsl(parts.query, keep_blank_values=True))
-    path = filesystem.path_in_url(parts.netloc, parts.path)
+    path = filesystem.path_in_url(*map(urllib.parse.unquote, (parts.netloc, parts.path)))
     if path is None or parts.fragment or given.keys() - _DEFAULTS.keys():
         raise _BadAddressError(
             "expected cms:// or cms:///absolute/folder, with at most ?memory=BYTES&mode=OCTAL, "
@@ -47,7 +47,7 @@ def _open(uri: str | None, options: dict[str, Any]) -> Windows:
         mode = as_integer(_parsed(chosen["mode"], 8), "mode", 0, 0o777)
     except (TypeError, ValueError) as error:
         raise _BadAddressError(str(error)) from None
-    folder = os.path.abspath(urllib.parse.unquote(path)) if path else None
+    folder = os.path.abspath(path) if path else None
     return Windows(folder, memory, mode)
 
 
