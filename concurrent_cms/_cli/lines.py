@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 from .._model.errors import SketchError
 from .._storage.header import SAVED_MAGIC, SHARED_MAGIC
+from .._system import filesystem
 from .._system.for_the_command import console
 from . import compression
 from .compression import Pieces
@@ -111,7 +112,7 @@ def _look_at(path: str) -> os.stat_result:
         return os.fstat(0)
     status = os.stat(path)
     if not stat.S_ISFIFO(status.st_mode):  # whose writer would take this for the end
-        io.FileIO(path).close()
+        io.FileIO(path, opener=filesystem.open_file).close()
     return status
 
 

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from .. import builds, downloads
 
-# DuckDB and polars do not load under Wine 8.
 _PACKAGES = """
     colorama django djangorestframework fastapi flask flask-cors flask-limiter freezegun httpx
     hypercorn hypothesis limits litestar numpy opentelemetry-sdk pandas pip prometheus-client psutil
     pyarrow pytest pytest-timeout pytest-xdist readerwriterlock redis setuptools slowapi
     time-machine tzdata uvicorn waitress wcwidth websockets
 """.split()  # noqa: SIM905
+_ONLY_WITH_A_GIL = ["duckdb", "polars"]
 
 # Wine 8 lacks what these two need, and Python can do without them.
 _SITE = """\
@@ -24,6 +24,9 @@ import _winapi, sys
 sys.modules["_wmi"] = None
 vars(_winapi).pop("CopyFile2", None)
 """
+
+# It lacks this library too, from which extensions in Rust get random bytes.
+_RANDOM_BYTES = "LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng=advapi32.SystemFunction036\n"
 
 
 class Python:
@@ -39,13 +42,17 @@ class Python:
         downloads.from_conda_forge(home, "--platform=win-64", *downloads.python_packages(version))
         shutil.rmtree(home / "lib", ignore_errors=True)  # pip as for Linux, which would hide Lib
         (home / "Lib/sitecustomize.py").write_text(_SITE)
+        (exports := root / "exports.def").write_text(_RANDOM_BYTES)
+        link = "ld", "-m", "i386pep", "--shared", "--entry=0", exports
+        subprocess.run([*link, "-o", home / "bcryptprimitives.dll"], check=True)
         number = version.removesuffix("t")
         options = [
             *("-q", "--no-compile", "--no-warn-conflicts", "--upgrade", "--only-binary=:all:"),
             *("--platform=win_amd64", f"--python-version={number}"),
             *(f"--abi=cp{version.replace('.', '')}", f"--target={home}/Lib/site-packages"),
         ]
-        subprocess.run([sys.executable, "-m", "pip", "install", *options, *_PACKAGES], check=True)
+        packages = _PACKAGES + _ONLY_WITH_A_GIL * (number == version)
+        subprocess.run([sys.executable, "-m", "pip", "install", *options, *packages], check=True)
         with self.session():
             for command in ["wineboot", "--init"], ["winecfg", "-v", "win10"]:
                 subprocess.run(["wine", *command], env=self._environment, check=True, timeout=600)

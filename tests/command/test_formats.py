@@ -106,7 +106,7 @@ def test_each_input_has_its_own_format_and_header(tmp_path, output):
 
 
 def test_several_fields_are_columns_and_are_saved_as_tuples(log, path, output):
-    log.write_text("日本 200\n日本 200\na \x1b\n")
+    log.write_text("日本 200\n日本 200\na \x1b\n", "utf-8")
     shown = output("tally", log, "--field", "1,2", "-o", path).splitlines()
     assert shown[:2] == ["2  日本  200", r"1  a     '\x1b'"]
     assert CountMinSketch.load(path).top(1) == [(("日本", "200"), 2)]
@@ -128,7 +128,7 @@ def test_several_fields_are_columns_and_are_saved_as_tuples(log, path, output):
 def test_unreadable_records_are_counted_and_placed(tally, log, output, data, place):
     report = tally(data, "--field", "k")
     assert (counts(report), report["unreadable"], report["skipped"]) == ({"a": 2}, 2, 2)
-    assert f"2 skipped as unreadable: {place} '{log}'" in output("tally", log, "--field", "k")
+    assert f"2 skipped as unreadable: {place} {str(log)!r}" in output("tally", log, "--field", "k")
 
 
 @pytest.mark.parametrize(

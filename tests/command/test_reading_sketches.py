@@ -73,13 +73,13 @@ def test_top_shows_both_sides_of_a_limiter(path, output):
 
 
 def test_count(file, output):
-    assert output("count", file, "/a", "42", "é", os.fsdecode(b"\xff")).split()[::2] == [
-        "100",
-        "0",
-        "1",
-        "2",
-    ]
+    assert output("count", file, "/a", "42", "é").split()[::2] == ["100", "0", "1"]
     assert json.loads(output("count", file, "--literal", "--json", "42"))[0]["count"] == 20
+
+
+@pytest.mark.posix
+def test_count_takes_an_argument_that_is_not_text(file, output):
+    assert output("count", file, os.fsdecode(b"\xff")).split()[0] == "2"
 
 
 def test_merge(file, path, output):
@@ -127,7 +127,8 @@ def test_a_shared_window_on_the_wall_clock_is_shown_as_of_now(path, output):
     ("arguments", "message"),
     [
         ([], "required"),
-        (["info", "no\nsuch"], "No such file"),
+        (["info", "no\nsuch"], r"'no\nsuch': "),
+        (["info", "nothing"], "No such file"),
         (["info", "."], "Is a directory"),
         (["info", __file__], "not a sketch"),
         (["top", "v1-plain.cms"], "keeps no top keys"),

@@ -265,14 +265,13 @@ def test_a_bad_file_is_named_and_leaves_the_output(log, tmp_path, path, failure,
     before = path.read_bytes()
     (tmp_path / "bad").write_bytes(data)
     error = failure(log, tmp_path / "bad", "-o", path)
-    assert (message in error, "/bad'" in error, path.read_bytes()) == (True, True, before)
+    assert (message in error, f"{os.sep}bad'" in error, path.read_bytes()) == (True, True, before)
 
 
-@pytest.mark.posix
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["no\nsuch"], "No such file"),
+        (["no\nsuch"], r"'no\nsuch': "),
         (["."], "Is a directory"),
         (["--match", "(\n"], "not a Python regular expression"),
         (["--match", "[[:digit:]]"], "not a Python regular expression"),
@@ -297,7 +296,10 @@ def test_a_bad_file_is_named_and_leaves_the_output(log, tmp_path, path, failure,
 def test_a_bad_argument_is_found_before_any_counting(log, failure, monkeypatch, arguments, message):
     monkeypatch.chdir(log.parent)
     CountMinSketch(0.5, shared="shared").close()
-    os.mkfifo("silent")  # reading it would never end
+    if hasattr(os, "mkfifo"):
+        os.mkfifo("silent")  # reading it would never end
+    else:
+        log.with_name("silent").touch()
     before = sorted(os.listdir())
     assert message in failure("-o", "out", "silent", *arguments)
     assert (sorted(os.listdir()), log.read_bytes()) == (before, CLEAN)

@@ -106,13 +106,21 @@ def test_each_vector_path_matches_single_adds(name, width, bits, monkeypatch):
     assert batched == looped
 
 
+def forbid_page(page):
+    size = ctypes.c_size_t(mmap.PAGESIZE)
+    if sys.platform == "win32":
+        no_access = 1
+        assert ctypes.windll.kernel32.VirtualProtect(page, size, no_access, (ctypes.c_ulong * 1)())
+    else:
+        assert ctypes.CDLL(None).mprotect(page, size, 0) == 0
+
+
 @pytest.mark.parametrize("spare_bytes", [0, 3], ids=["aligned", "unaligned"])
 @pytest.mark.parametrize("name", VECTOR_PATHS)
 def test_no_path_reads_past_the_end_of_an_array(name, spare_bytes, monkeypatch):
     monkeypatch.setattr(NativeEngine, "vector_rank", VECTOR_PATHS.index(name))
     memory, readable = mmap.mmap(-1, 5 * mmap.PAGESIZE), 4 * mmap.PAGESIZE
-    last_page = ctypes.byref(ctypes.c_char.from_buffer(memory, readable))
-    assert ctypes.CDLL(None).mprotect(last_page, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    forbid_page(ctypes.byref(ctypes.c_char.from_buffer(memory, readable)))
     for length in 1, 8, 13, 1200, 1203:
         keys = memoryview(memory)[readable - spare_bytes - 8 * length :][: 8 * length].cast("q")
         keys[:] = array("q", range(-5, length - 5))

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import os
 import pickle
 import sys
 
@@ -108,8 +109,9 @@ READERS = {
     "a limiter's hit": lambda s, **_: not RateLimiter.from_sketch(s, 1).hit("key"),
     "a scrape": lambda s, **_: scraped(s),
     "a reporter": lambda s, **_: reported(s),
-    "a forked child": lambda s, **_: in_a_child(s),
 }
+if hasattr(os, "fork"):
+    READERS["a forked child"] = lambda s, **_: in_a_child(s)
 
 
 @pytest.mark.parametrize("reader", READERS)

@@ -2,7 +2,6 @@
 
 import itertools
 import shutil
-import subprocess
 
 import limits
 import pytest
@@ -10,6 +9,8 @@ import pytest
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import CountMinSketch, RateLimiter
 from stress.support import Clock, repeating
+
+from ..support import run_python
 
 LIMIT, HEAD_SIZE = 7, 64
 
@@ -128,7 +129,8 @@ def test_a_copy_of_a_busy_limiter_keeps_the_limit(path, tmp_path, clock):
     limiter.hit("key", 5)
     with repeating(lambda: spend_and_refund(limiter, 1)):
         for number in range(10):
-            subprocess.run(["cp", "-r", path, tmp_path / str(number)], check=True)
+            copy = tmp_path / str(number)
+            run_python("import shutil, sys; shutil.copytree(*sys.argv[1:])", path, copy)
     assert max(admits(opened(tmp_path / str(number), clock)) for number in range(10)) <= 2
 
 

@@ -12,6 +12,7 @@ import pytest
 from limits.errors import ConfigurationError
 
 import concurrent_cms.integrations.limits  # noqa: F401
+from concurrent_cms._system import process
 from stress.support import fork, in_threads, succeeds
 
 STRATEGIES = limits.strategies.STRATEGIES
@@ -59,13 +60,14 @@ def test_it_answers_as_the_memory_storage_does(limiter, strategy):
 
 def test_reset_times_are_true(strategy):
     limiter, rule = Limiter("cms://", strategy), limits.parse("2/second")
+    wall_time = process.wall_time
     assert limiter.get_window_stats(rule, "key").reset_time == pytest.approx(time.time(), abs=0.5)
     while True:
         if not limiter.hit(rule, "key"):
             reset_time, remaining = limiter.get_window_stats(rule, "key")
             if not remaining:  # or else a window has just ended
                 break
-    while (passed := limiter.test(rule, "key"), now := time.time()) and now < reset_time - 0.001:
+    while (passed := limiter.test(rule, "key"), now := wall_time()) and now < reset_time - 0.001:
         assert not passed
         time.sleep(0.01)
     time.sleep(0.01)

@@ -28,6 +28,7 @@ def test_the_file_is_named_after_the_options(tmp_path, options, name):
 
 
 @pytest.mark.parametrize(("mode", "folder_mode"), [(0o600, 0o700), (0o660, 0o770)])
+@pytest.mark.posix
 def test_text_that_ends_in_a_slash_is_made(tmp_path, make, mode, folder_mode):
     make(shared=f"{tmp_path}/a/b/", mode=mode).close()
     folder = tmp_path / "a/b"

@@ -21,6 +21,7 @@ from ..support import GOLDEN, limit_file_size
 GOOD = (GOLDEN / "v1-full.shared").read_bytes()
 
 
+@pytest.mark.posix
 def test_it_is_private_unless_mode_says_otherwise(tmp_path):
     CountMinSketch(shared=tmp_path / "a").close()
     CountMinSketch(shared=tmp_path / "b", mode=0o660).close()
@@ -84,6 +85,7 @@ def test_a_bad_file_is_refused_and_left_untouched(path, contents, cause):
 
 
 @pytest.mark.parametrize("dangling", [False, True])
+@pytest.mark.posix
 def test_a_symbolic_link_is_refused(path, dangling):
     target = path.with_name("target")
     if not dangling:
@@ -138,6 +140,7 @@ def test_nothing_in_the_mapping_is_trusted(path, seed, version):
 
 @pytest.mark.parametrize("replaced", [False, True])
 @pytest.mark.parametrize("call", ["add", "copy", "total_count"])
+@pytest.mark.posix
 def test_deleting_it_while_in_use_logs_one_warning(path, make, caplog, call, replaced):
     sketch = make(shared=path)
     use = {
@@ -164,6 +167,7 @@ def test_version_2_has_a_side_file_with_the_same_permissions(path):
     assert len(os.listdir("/proc/self/fd")) <= descriptors
 
 
+@pytest.mark.posix
 def test_a_lost_side_file_is_refused_while_the_sketch_is_in_use_and_made_again_after(path):
     with CountMinSketch(shared=path, counter_bits="auto") as sketch:
         sketch.add("a")

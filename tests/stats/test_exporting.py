@@ -105,5 +105,6 @@ def test_a_flood_of_one_off_keys_makes_no_series(clock):
         assert set(rest) <= {("span",), ("rising", "failing")}
 
 
+@pytest.mark.posix
 def test_the_alert_rules_pass_their_tests():
     run(find_program("promtool"), "test", "rules", ROOT / "tests/stats/alerts.yml")

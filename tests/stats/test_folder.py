@@ -70,6 +70,7 @@ def test_a_folder_that_is_made_again_with_the_same_options_does_not_warn(kind, p
     assert not caplog.records
 
 
+@pytest.mark.posix
 def test_the_mode_is_that_of_every_file(join, path):
     join(mode=0o660)
     modes = {stat.S_IMODE(one.stat().st_mode) for one in path.rglob("*") if one.is_file()}

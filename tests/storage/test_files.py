@@ -19,13 +19,18 @@ def sketch(Sketch, path):
     return sketch
 
 
-def test_a_saved_file_holds_the_bytes_and_is_private(Sketch, sketch, path):
+def test_a_saved_file_holds_the_bytes(Sketch, sketch, path):
     assert path.read_bytes() == sketch.to_bytes()
     assert Sketch.load(str(path)) == sketch
-    assert path.stat().st_mode & 0o777 == 0o600
     assert os.listdir(path.parent) == [path.name]
 
 
+@pytest.mark.posix
+def test_a_saved_file_is_private(sketch, path):
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.posix
 def test_saving_again_keeps_permissions_and_links(sketch, path):
     link = path.with_name("link")
     link.symlink_to(path)
@@ -46,7 +51,7 @@ def test_the_file_is_flushed_before_it_is_named_and_its_folder_after(sketch, pat
     monkeypatch.setattr(os, "fsync", watched_fsync)
     sketch.add("a")
     sketch.save(path)
-    assert flushes == [(False, True), (True, False)]
+    assert flushes == [(False, True)] + [(True, False)] * (os.name == "posix")
 
 
 @pytest.mark.posix
@@ -86,10 +91,11 @@ def test_save_does_not_replace_a_shared_sketch_or_a_pipe(sketch, tmp_path):
 
 def test_a_missing_place_is_named(Sketch, tmp_path):
     for call in Sketch.load, Sketch().save:
-        with pytest.raises(FileNotFoundError, match="nowhere/file"):
+        with pytest.raises(FileNotFoundError, match=r"nowhere\W+file"):
             call(tmp_path / "nowhere" / "file")
 
 
+@pytest.mark.posix
 def test_a_huge_foreign_file_is_refused_unread(Sketch, path):
     path.write_text("something else")
     os.truncate(path, 2**40)

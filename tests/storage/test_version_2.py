@@ -1,5 +1,6 @@
 import random
 import struct
+import sys
 import zlib
 
 import numpy as np
@@ -33,7 +34,8 @@ def sparse(count, gaps, values):
 )
 def test_only_the_new_options_write_the_new_version(Sketch, path, options, version):
     CountMinSketch(shared=path, **options).close()
-    assert Sketch(**options).to_bytes()[8] == path.read_bytes()[8] == version
+    assert Sketch(**options).to_bytes()[8] == version
+    assert path.read_bytes()[8] == (version if sys.platform == "linux" else 2)
 
 
 def test_the_size_follows_the_keys_and_an_empty_slice_is_a_few_bytes(Sketch, clock):

@@ -1,10 +1,9 @@
 """The time that a `Reporter`'s snapshots cover."""
 
-import time
-
 import pytest
 
 from concurrent_cms import CountMinSketch, Reporter, flush
+from concurrent_cms._system import process
 from stress.support import Clock, fork, succeeds, wait_until
 
 from ..support import run_python
@@ -43,11 +42,11 @@ def test_each_starts_where_the_last_ended_or_failed(anywhere, window, caplog):
 
 
 def test_by_default_it_is_in_wall_clock_seconds(Sketch):
-    periods, before = [], time.time()
+    periods, before = [], process.wall_time()
     with Reporter(Sketch(0.5), lambda snapshot: periods.append(snapshot.period), 0.001):
         wait_until(lambda: len(periods) > 2)
     starts, ends = zip(*periods, strict=True)
-    assert before <= starts[0] < ends[-1] <= time.time()
+    assert before <= starts[0] < ends[-1] <= process.wall_time()
     assert starts[1:] == ends[:-1]
 
 

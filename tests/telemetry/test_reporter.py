@@ -217,6 +217,7 @@ def test_a_normal_exit_flushes(Sketch):
         "multiprocessing.get_context('fork').Process(target=sketch.add, args=['child']).start()",
     ],
 )
+@pytest.mark.posix
 def test_a_child_reports_its_own_counts_and_not_its_parents(Sketch, program):
     assert reports_of(Sketch, program) == ["child=1", "parent=5"]
 

@@ -10,7 +10,7 @@ from stress import builds
 from ..counting.test_hashing import VECTOR_PATHS
 from ..support import run
 
-pytestmark = pytest.mark.unsanitized
+pytestmark = [pytest.mark.unsanitized, pytest.mark.posix]
 
 
 class Work(NamedTuple):
