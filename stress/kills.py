@@ -26,6 +26,7 @@ from .support import SharedClock, kill_at_random, shared_numbers, start
 SCENARIOS = "add", "batch", "top keys", "rotation", "merge", "reset", "open"
 SCENARIOS += ("fork",) * hasattr(os, "fork")
 OPTIONS: dict[int, dict[str, Any]] = {1: {}, 2: {"counter_bits": "auto", "distinct": True}}
+_COUNTERS = {1: "fixed counters", 2: "auto counters"}  # only Linux keeps the first in version 1
 _WORKERS = 2
 _SLICES = 20
 _OWNER_DIED = 0x40  # the kernel's mark, in the last byte of the mutex's first word
@@ -179,7 +180,7 @@ def main() -> int:
             faults = Counter(run_kills(scenario, share, Path(folder, "sketch"), version))
             failed |= bool(faults)
             found = dict(faults) or "none"
-            print(f"version {version}, {scenario:<9} {dict(tally)}; faults: {found}", flush=True)
+            print(f"{_COUNTERS[version]}, {scenario:<9} {dict(tally)}; faults: {found}", flush=True)
         for name, module in ("a limiter", limiter_kills), ("a RequestStats", stats_kills):
             faults = Counter(module.run_kills(options.kills // 2, Path(folder, "handle")))
             failed |= bool(faults)

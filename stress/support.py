@@ -116,7 +116,7 @@ def succeeds(pid):
 def start(work, *arguments):
     """A process that runs `work`. Where there is no fork, they are pickled."""
     method = "fork" if hasattr(os, "fork") else "spawn"
-    process = multiprocessing.get_context(method).Process(target=work, args=arguments)
+    process = multiprocessing.get_context(method).Process(target=work, args=arguments, daemon=True)
     process.start()
     return process
 

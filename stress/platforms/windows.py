@@ -14,7 +14,7 @@ _TESTS = [
     "tests/project/test_docs.py::test_the_examples_print_what_they_show[README.md]",
     "-knot (test_a_kill_ or test_a_killed_worker)",  # the run after them has more of the same
 ]
-_KILLS = 168  # in each format version, and half as many each for a limiter and a `RequestStats`
+_KILLS = 168  # for each kind of counter, and half as many each for a limiter and a `RequestStats`
 
 
 def faults(version: str, project: Path) -> Iterator[str]:

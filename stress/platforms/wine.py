@@ -18,6 +18,9 @@ _PACKAGES = """
 """.split()  # noqa: SIM905
 _ONLY_WITH_A_GIL = ["duckdb", "polars"]
 
+# A heap at a random address sometimes takes a page that Wine needs, and the process fails to start.
+_WINE = "setarch", "--addr-no-randomize", "wine"
+
 # Wine 8 lacks what these two need, and Python can do without them.
 _SITE = """\
 import _winapi, sys
@@ -55,7 +58,7 @@ class Python:
         subprocess.run([sys.executable, "-m", "pip", "install", *options, *packages], check=True)
         with self.session():
             for command in ["wineboot", "--init"], ["winecfg", "-v", "win10"]:
-                subprocess.run(["wine", *command], env=self._environment, check=True, timeout=600)
+                subprocess.run([*_WINE, *command], env=self._environment, check=True, timeout=600)
 
     @property
     def _environment(self) -> dict[str, str]:
@@ -88,7 +91,7 @@ class Python:
     def _start(self, project: Path, arguments: tuple[object, ...]) -> subprocess.Popen[str]:
         """Under Wine 8, Python starts only if its standard streams are pipes."""
         return subprocess.Popen(
-            ["timeout", "3600", "wine", self._root / "python/python.exe", *map(str, arguments)],
+            ["timeout", "3600", *_WINE, self._root / "python/python.exe", *map(str, arguments)],
             cwd=project,
             env=self._environment,
             stdin=subprocess.PIPE,
