@@ -2,7 +2,6 @@
 
 import argparse
 import itertools
-import lzma
 import random
 import sys
 from array import array
@@ -20,6 +19,8 @@ def zipf(length: int, distinct: int = DISTINCT_CLIENTS) -> list[str]:
 
 def trace(path: str) -> list[str]:
     """An argparse type: an xz-compressed run of big-endian 32-bit integers."""
+    import lzma  # here, since the Python that is built for musl lacks it
+
     try:
         with lzma.open(path) as file:
             numbers = array("i", file.read())

@@ -109,7 +109,8 @@ def _jobs(package: str, folder: Path) -> Iterator[tuple[str, Job]]:
     for size, epsilon in ("1.5 MB", 1e-4), ("152 MB", 1e-6):
         yield f"add_many, {size}", batch(make(epsilon).add_many, numbers)
     for name, options in ("conservative", {"conservative": True}), ("recommended", RECOMMENDED):
-        yield f"add_many, 15 MB, {name}", batch(make(1e-5, **options).add_many, numbers[:200_000])
+        large = in_use(make, epsilon=1e-5, **options)
+        yield f"add_many, 15 MB, {name}", batch(large.add_many, numbers[:200_000])
     yield "add_many, 2 threads", together(batch(used().add_many, numbers), 2, 8)
     yield "add, 8 threads", together(looping(used(), _ADD, keys), 8, 16)
     yield "LockedSketch.add", looping(library.LockedSketch(), _ADD, keys[:2000])

@@ -16,9 +16,10 @@ _AS_PIP_WOULD = "-DNDEBUG", "-fwrapv"
 
 
 def _install_for_musl(folder: Path) -> None:
-    platform = "--platform=musllinux_1_2_x86_64", "--python-version=3.11", "--only-binary=:all:"
-    options = "-q", *platform, f"--target={folder}", "numpy", "readerwriterlock"
-    subprocess.run([sys.executable, "-m", "pip", "install", *options], check=True)
+    """Later releases of numpy crash on import with Debian 12's musl."""
+    platform = "--platform=musllinux_1_1_x86_64", "--python-version=3.11", "--only-binary=:all:"
+    options = "-q", "--no-warn-conflicts", f"--target={folder}", "numpy<2", "readerwriterlock"
+    subprocess.run([sys.executable, "-m", "pip", "install", *platform, *options], check=True)
 
 
 def _unpack_renamed(wheel: Path, project: Path) -> None:

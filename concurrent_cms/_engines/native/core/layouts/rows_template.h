@@ -103,11 +103,12 @@ static void NAME(add_along)(void *row, const cms_cells *cells, const uint64_t *c
         for (size_t i = 0; i < keys; i++)
             counters[cells->columns[i]]++;
     } else {
+        COUNTER full = FULL;
+        __asm__("" : "+r"(full)); /* with the constant hidden, GCC and Clang both add the carry */
 #pragma GCC unroll 8
         for (size_t i = 0; i < keys; i++) { /* no branch, since narrow counters do saturate */
-            COUNTER *counter = counters + cells->columns[i], raised;
-            COUNTER wrapped = __builtin_add_overflow(*counter, 1, &raised);
-            NAME(store)(counter, raised - wrapped);
+            COUNTER *counter = counters + cells->columns[i];
+            NAME(store)(counter, *counter + (*counter < full));
         }
     }
 }
