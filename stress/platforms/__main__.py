@@ -6,6 +6,7 @@ It needs Debian 12 on x86-64, and the packages that docs/testing.md lists.
 import argparse
 import functools
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -69,6 +70,12 @@ def _install_pure_packages(folder: Path) -> None:
     subprocess.run([sys.executable, "-m", "pip", "install", *options, *packages], check=True)
 
 
+def _fuses_arithmetic(project: Path) -> bool:
+    """It would round otherwise than x86-64, where no fingerprint can look: in reading the clock."""
+    command = ["aarch64-linux-gnu-objdump", "--disassemble", *project.rglob("*.so")]
+    return bool(re.search(rb"\tfn?m(add|sub|la|ls)\t", subprocess.check_output(command)))
+
+
 def _faults_on_linux(name: str, project: Path) -> Iterator[str]:
     platform = _LINUX[name]
     interpreter = platform.interpreter()
@@ -78,6 +85,8 @@ def _faults_on_linux(name: str, project: Path) -> Iterator[str]:
         shutil.unpack_archive(builds.wheel(name, interpreter.version()), project, "zip")
     else:
         interpreter.build(project)
+    if platform is _AARCH64 and _fuses_arithmetic(project):
+        yield "it fuses multiplies and adds"
     yield from fingerprints.faults(
         functools.partial(interpreter.lines, project), platform.is_x86_64
     )
