@@ -84,7 +84,7 @@ class Loop:
                     self._do(job)
                     errand.done = True
                 elif (wait := due - time.monotonic()) > 0:
-                    self._bell.acquire(timeout=wait)
+                    self._bell.acquire(timeout=min(wait, threading.TIMEOUT_MAX))
                 else:
                     self._do(self._job)
                     # Keeps to the grid, and drops the runs that a slow job missed.

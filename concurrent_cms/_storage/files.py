@@ -43,7 +43,7 @@ def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
         with file:
             yield file, name
     finally:
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):  # it has been named, or a virus scanner has it
             os.unlink(name)
 
 
@@ -134,7 +134,7 @@ def target_of(path: Path) -> str:
 def save(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     target = target_of(path)
     with draft_beside(target) as (file, name):
-        if os.path.exists(target):
+        with contextlib.suppress(FileNotFoundError):
             owners.take_after(file.fileno(), os.stat(target))
         file.writelines(pieces)
         close_on_disk(file)

@@ -56,9 +56,10 @@ def make(folder: str, file_mode: int) -> None:
             _, draft = make_draft(lambda name: os.mkdir(name, owners.NEW_FOLDER_MODE), folder)
         try:
             owners.prepare_folder(draft, file_mode | (file_mode & 0o444) >> 2 | 0o700)
-            os.rename(draft, folder)
+            filesystem.name_folder(draft, folder)
         except OSError:
-            os.rmdir(draft)
+            with contextlib.suppress(OSError):
+                os.rmdir(draft)
             if not os.path.lexists(folder):  # otherwise another process won the race
                 raise
     if not os.path.isdir(folder):

@@ -22,7 +22,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._model.errors import SketchError
-from .._system import linux, locks
+from .._system import filesystem, linux, locks
 from .files import create_like
 
 _DOOR, _PRESENCE, _FIRST_KIND = 0, 1, 2
@@ -60,13 +60,14 @@ class SideFile(NamedTuple):
 
 
 def side_file_of(descriptor: int, path: str) -> SideFile:
-    """It is never opened here: closing it would drop this process's lock on it."""
+    """On POSIX it is never opened here: closing it would drop this process's lock on it."""
     side = f"{os.path.realpath(path)}.lock"
     if not os.path.lexists(side):
         create_like(side, os.fstat(descriptor))
     status = os.lstat(side)
     if not stat.S_ISREG(status.st_mode):
         raise SketchError(f"{side!r} must be a regular file, for the lock of {path!r}")
+    filesystem.wait_until_named(side)
     # On some of Windows' file systems the number is 0, or has 128 bits.
     return SideFile(os.fsencode(side), status.st_dev, status.st_ino % 2**64 or 1)
 

@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from .. import builds
+from .. import builds, loopback
 from . import fingerprints, wine
 
 _FOLDERS = "command", "counting", "limiting", "sharing", "stats", "storage", "telemetry", "windows"
@@ -18,9 +18,10 @@ _KILLS = 168  # for each kind of counter, and half as many each for a limiter an
 
 
 def faults(version: str, project: Path) -> Iterator[str]:
-    python, wheel = wine.Python(version), builds.wheel("win_amd64", version)
+    wheel, port = builds.wheel("win_amd64", version), loopback.free_port()
+    python = wine.Python(version, REDIS_URL=f"redis://127.0.0.1:{port}")
     shutil.rmtree(project / "concurrent_cms")  # so that only the wheel's can be imported
-    with python.session():
+    with loopback.redis_server(port, project), python.session():
         install = "install", "--no-index", "--no-deps", "--force-reinstall"
         python.lines(project, "-m", "pip", *install, wheel)
         yield from fingerprints.faults(functools.partial(python.lines, project), is_x86_64=True)

@@ -33,10 +33,10 @@ _RANDOM_BYTES = "LIBRARY bcryptprimitives.dll\nEXPORTS\nProcessPrng=advapi32.Sys
 
 
 class Python:
-    def __init__(self, version: str) -> None:
+    def __init__(self, version: str, **variables: str) -> None:
         if not shutil.which("wine"):
             raise SystemExit("This needs Wine: `apt-get install wine wine64`.")
-        self._version = version
+        self._version, self._variables = version, variables
         self._root = downloads.CACHE / f"wine-{version}"
         downloads.cached(self._root.name, self._set_up)
 
@@ -63,7 +63,7 @@ class Python:
     @property
     def _environment(self) -> dict[str, str]:
         home = f"Z:{self._root}/python"
-        return {
+        return self._variables | {
             "HOME": str(self._root),
             "PATH": os.environ["PATH"],
             "LC_ALL": "C.UTF-8",

@@ -1,9 +1,11 @@
 import sys
+import threading
 import time
+from datetime import timedelta
 
 import pytest
 
-from concurrent_cms import CountMinSketch, RateLimiter
+from concurrent_cms import CountMinSketch, RateLimiter, Reporter
 
 from ..support import run_python
 
@@ -51,3 +53,11 @@ def test_a_hit_is_allowed_once_its_wait_is_over():
             pass
         time.sleep(decision.retry_after + 0.001)
         assert limiter.hit("a")
+
+
+def test_an_interval_may_be_longer_than_any_wait_for_a_lock():
+    before = set(threading.enumerate())
+    with Reporter(CountMinSketch(0.5), print, timedelta(days=90)):
+        (thread,) = set(threading.enumerate()) - before
+        thread.join(0.3)
+        assert thread.is_alive()

@@ -1,6 +1,8 @@
+import _winapi
 import os
 import string
 import threading
+import time
 import urllib.parse
 
 import limits
@@ -8,7 +10,7 @@ import pytest
 
 import concurrent_cms.integrations.limits  # noqa: F401
 from concurrent_cms import CountMinSketch, RateLimiter
-from concurrent_cms._system import locks
+from concurrent_cms._system import locks, owners
 from stress.support import repeating
 
 
@@ -51,6 +53,36 @@ def test_an_opener_waits_for_a_dead_ones_lock_to_be_released(path):
     assert CountMinSketch.attach(path).add("a") == 1
     timer.join(0.5)
     assert not timer.is_alive()
+
+
+def hold_for_a_moment(path, access):
+    """As a virus scanner does, or a rename that is being written through."""
+    read_and_write, backup_semantics = 3, 0x2000000  # the second lets it be a folder
+    handle = _winapi.CreateFile(
+        str(path), access, read_and_write, 0, _winapi.OPEN_EXISTING, backup_semantics, 0
+    )
+    threading.Timer(0.3, _winapi.CloseHandle, [handle]).start()
+
+
+def test_an_opener_waits_for_anothers_naming_of_the_side_file(path):
+    CountMinSketch(shared=path).close()
+    delete = 0x10000
+    hold_for_a_moment(f"{path}.lock", delete)
+    assert CountMinSketch(shared=path).add("a") == 1
+
+
+def test_a_new_folder_is_named_once_a_scanner_has_left_it(path, monkeypatch):
+    def scan(draft, _):
+        hold_for_a_moment(draft, _winapi.GENERIC_READ)
+
+    monkeypatch.setattr(owners, "prepare_folder", scan)
+    assert CountMinSketch(shared=f"{path}/").add("a") == 1
+
+
+def test_a_load_looks_again_for_a_file_that_is_being_replaced(path, monkeypatch):
+    (sketch := CountMinSketch(0.1)).save(draft := path.with_name("draft"))
+    monkeypatch.setattr(time, "sleep", lambda _: draft.exists() and draft.rename(path))
+    assert CountMinSketch.load(path) == sketch
 
 
 def test_a_save_waits_a_moment_for_a_reader(Sketch, path):

@@ -28,6 +28,15 @@ def name_unless_taken(draft: str, path: str) -> None:
     os.link(draft, path)
 
 
+def name_folder(draft: str, path: str) -> None:
+    """It fails if the path is taken, unless perhaps by an empty folder."""
+    os.rename(draft, path)
+
+
+def wait_until_named(path: str) -> None:
+    """For a file that C is about to open, and that another process may have just made."""
+
+
 def replace(draft: str, path: str) -> None:
     """The draft must be closed."""
     os.replace(draft, path)

@@ -19,16 +19,20 @@ assert sys.platform == "win32"
 T = TypeVar("T")
 
 _PATIENCE_SECONDS, _PAUSE_SECONDS = 1, 0.002
+_MOST_MISSES = 4
 _REPLACE_EXISTING, _WRITE_THROUGH = 1, 8
 
 
 def _patiently(attempt: Callable[[], T]) -> T:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline, misses = time.monotonic() + _PATIENCE_SECONDS, 0
     while True:
         try:
             return attempt()
         except PermissionError:
             if time.monotonic() > deadline:
+                raise
+        except FileNotFoundError:  # as a file can be for an instant, while NTFS replaces it
+            if (misses := misses + 1) == _MOST_MISSES:
                 raise
         time.sleep(_PAUSE_SECONDS)
 
@@ -67,6 +71,13 @@ def _move(draft: str, path: str, flags: int) -> None:
 def name_unless_taken(draft: str, path: str) -> None:
     """Not by a link: the draft's name could not be removed once another process had the file."""
     _move(draft, path, 0)
+
+
+name_folder = name_unless_taken
+
+
+def wait_until_named(path: str) -> None:
+    os.close(open_file(path, os.O_RDONLY))
 
 
 def replace(draft: str, path: str) -> None:
