@@ -4,6 +4,7 @@ Each worker has a key of its own. It notes what that has surely spent: less befo
 more only after a hit. So whenever it dies, the limiter may say that it has spent no less.
 """
 
+import logging
 import random
 import shutil
 from collections.abc import MutableSequence
@@ -17,6 +18,7 @@ _WORKERS, _LIMIT = 2, 10**12
 
 
 def _work(limiter: RateLimiter, key: int, spent: MutableSequence[int], clock: SharedClock) -> None:
+    logging.disable(logging.WARNING)  # it is overfilled on purpose
     chance = random.Random()
     while True:
         call, cost = chance.random(), chance.randint(1, 9)
