@@ -1,6 +1,7 @@
 """What the long runs and the wheels fetch once, and keep in the user's cache."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -35,8 +36,12 @@ def from_conda_forge(prefix: Path, *arguments: str) -> None:
     if not shutil.which("micromamba"):
         raise SystemExit("This needs micromamba on the PATH.")
     command = ["micromamba", "create", "-y", "--json", "--override-channels", "-c", "conda-forge"]
-    done = subprocess.run([*command, "-p", prefix, *arguments], capture_output=True, text=True)
-    if done.returncode and "solver_problems" in done.stdout:
+    environment = os.environ | {"CONDA_OVERRIDE_OSX": "26"}  # or it would assume a very old macOS
+    done = subprocess.run(
+        [*command, "-p", prefix, *arguments], capture_output=True, text=True, env=environment
+    )
+    # Any other failure must not pass for this one, which only leaves a wheel out of a release.
+    if done.returncode and re.search("unsupported request|provides requested", done.stdout):
         raise NotOnCondaForge(f"conda-forge has nothing for {' '.join(arguments)}")
     if done.returncode:
         raise SystemExit(done.stdout + done.stderr)
