@@ -172,7 +172,8 @@ static void run(bool shared, const char *side_file, uint32_t keep, uint32_t slic
 int main(int count, char **arguments) {
     require(count == 3, "the arguments: a number of rounds, and a file to lock");
     rounds = atol(arguments[1]);
-    for (int shared = 0; shared <= CMS_HAS_ROBUST_MUTEX; shared++) {
+    const bool has_robust_mutex = cms_robust_init(&(cms_robust){{0}});
+    for (int shared = 0; shared <= has_robust_mutex; shared++) {
         for (int version = 1; version <= 2; version++) {
             run(shared, version == 2 ? arguments[2] : NULL, 0, 0);
             run(shared, version == 2 ? arguments[2] : NULL, KEEP, SLICES);
