@@ -128,6 +128,7 @@ def test_a_shared_window_on_the_wall_clock_is_shown_as_of_now(path, output):
     [
         ([], "required"),
         (["info", "no\nsuch"], r"'no\nsuch': "),
+        pytest.param(["info", "no\nsuch"], "No such file", marks=pytest.mark.posix),
         (["info", "nothing"], "No such file"),
         (["info", "."], "Is a directory"),
         (["info", __file__], "not a sketch"),

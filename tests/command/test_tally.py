@@ -272,6 +272,7 @@ def test_a_bad_file_is_named_and_leaves_the_output(log, tmp_path, path, failure,
     ("arguments", "message"),
     [
         (["no\nsuch"], r"'no\nsuch': "),
+        pytest.param(["no\nsuch"], "No such file", marks=pytest.mark.posix),
         (["."], "Is a directory"),
         (["--match", "(\n"], "not a Python regular expression"),
         (["--match", "[[:digit:]]"], "not a Python regular expression"),

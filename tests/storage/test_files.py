@@ -91,7 +91,7 @@ def test_save_does_not_replace_a_shared_sketch_or_a_pipe(sketch, tmp_path):
 
 def test_a_missing_place_is_named(Sketch, tmp_path):
     for call in Sketch.load, Sketch().save:
-        with pytest.raises(FileNotFoundError, match=r"nowhere\W+file"):
+        with pytest.raises(FileNotFoundError, match=r"nowhere(/|\\\\)file"):
             call(tmp_path / "nowhere" / "file")
 
 
