@@ -31,6 +31,6 @@ ASSERT_AS_IN_PYTHON(l_len);
 ASSERT_AS_IN_PYTHON(l_pid);
 
 #ifdef MADV_WIPEONFORK
-_Static_assert(MADV_WIPEONFORK == 18, "_system/linux.py gives it by number");
+_Static_assert(MADV_WIPEONFORK == 18, "_system/posix/process.py gives it by number");
 #endif
 #endif
