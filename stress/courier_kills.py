@@ -25,7 +25,7 @@ from redis.backoff import NoBackoff
 from redis.retry import Retry
 
 from concurrent_cms import CountMinSketch
-from concurrent_cms._api import internal
+from concurrent_cms._engines.native.engine import NativeEngine
 from concurrent_cms.integrations.redis import RedisSketch, _shared_ledger
 from concurrent_cms.integrations.redis._log import Log
 from concurrent_cms.integrations.redis._shared_ledger import SharedLedger
@@ -36,7 +36,7 @@ _WORKERS, _KILLS_BETWEEN_OUTAGES, _KILLS_IN_AN_OUTAGE = 3, 32, 8
 _DURABLE = "--appendonly", "yes", "--appendfsync", "always"
 _OPTIONS: dict[int, dict[str, Any]] = {1: {}, 2: {"counter_bits": "auto", "distinct": True}}
 _STEPS: dict[str, tuple[Any, str]] = {
-    "move": (internal, "move_counts"),
+    "move": (NativeEngine, "move_to"),
     "reserve": (Log, "reserve"),
     "send": (Log, "send"),
     "fetch": (Log, "fetch"),

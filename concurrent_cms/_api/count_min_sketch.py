@@ -3,10 +3,11 @@
 import inspect
 import os
 import warnings
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
-from .._engines.protocol import Engine
+from .._engines.protocol import Engine, SharedEngine
 from .._model.options import Clock, Options, Path
+from .._model.snapshot import Snapshot
 from .._system import process
 from .locked_sketch import LockedSketch
 from .opening import open_sketch, unopened
@@ -88,3 +89,19 @@ class CountMinSketch(_Base):
 
 if HAS_EXTENSION:
     _core.adopt_methods(CountMinSketch, _core.KeyMethods)
+
+
+def sketch_with(
+    options: Options, clock: Clock | None, *, shared: Path | None = None, mode: int = 0
+) -> CountMinSketch:
+    """The constructor, for options that have been checked already."""
+    return open_sketch(unopened(CountMinSketch, {}), options, clock, shared=shared, mode=mode)
+
+
+def sketch_from(snapshot: Snapshot, clock: Clock | None) -> CountMinSketch:
+    return open_sketch(unopened(CountMinSketch, {}), snapshot.options, clock, contents=snapshot)
+
+
+def shared_engine_of(shared: CountMinSketch) -> SharedEngine:
+    """`engine_of`, for a sketch that the caller knows to be in a shared file."""
+    return cast(SharedEngine, shared._cms_engine)

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Sequence
 
 from .._atomic import Once
-from .._engines.protocol import ReadSteps, now
+from .._engines.protocol import ReadOperations, now
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -17,20 +17,20 @@ _PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 16, 8192, 8
 
 
 class _WarningEachPeriod:
-    def __init__(self, steps: ReadSteps) -> None:
-        self._steps, self._last = steps, (-math.inf, Once())
+    def __init__(self, engine: ReadOperations) -> None:
+        self._engine, self._last = engine, (-math.inf, Once())
 
     def is_due(self) -> bool:
         return self._next_if_due() is not None
 
     def _next_if_due(self) -> Once | None:
         warned_at, next_warning = self._last
-        is_due = abs(now(self._steps) - warned_at) >= (self._steps.options.window or 0)
+        is_due = abs(now(self._engine) - warned_at) >= (self._engine.options.window or 0)
         return next_warning if is_due else None
 
     def give(self, message: str, *arguments: object) -> None:
         if (warning := self._next_if_due()) and warning.is_first():
-            self._last = now(self._steps), Once()
+            self._last = now(self._engine), Once()
             logger.warning(f"{message}; give it a larger memory=", *arguments)
 
 
@@ -38,12 +38,12 @@ class CrowdingWatch:
     """It asks about keys that cannot have been seen, which is far quicker than reading tables."""
 
     def __init__(
-        self, steps: ReadSteps, count_many: Callable[[memoryview], Sequence[int]], name: str
+        self, engine: ReadOperations, count_many: Callable[[memoryview], Sequence[int]], name: str
     ) -> None:
         self._count_many, self._name = count_many, name
-        self._crowded, self._full = _WarningEachPeriod(steps), _WarningEachPeriod(steps)
+        self._crowded, self._full = _WarningEachPeriod(engine), _WarningEachPeriod(engine)
         self._calls = itertools.count()  # which threads can advance with no lock
-        self._next_check = self._interval = max(256, steps.options.width // 8)
+        self._next_check = self._interval = max(256, engine.options.width // 8)
         self._look = 0, 0  # its probes so far, and those above zero; a lost update does no harm
 
     def count_call(self) -> None:

@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 from .._model.checks import as_integer
 from .._model.options import Options
-from .opening import attributes_of, set_attributes
+from .attributes import attributes_of, set_attributes
 
 logger = logging.getLogger("concurrent_cms")
 

@@ -1,31 +1,38 @@
-"""The one path from checked options to an open sketch, and what a copy or a pickle carries."""
+"""The one path from checked options to an open sketch."""
 
-from collections.abc import Container
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from .._engines.protocol import Engine
 from .._model.checks import check_callable
 from .._model.options import Clock, Options, Path
 from .._model.snapshot import Snapshot
+from .attributes import attributes_of, set_attributes
 
-if TYPE_CHECKING:
-    from .sketch import Sketch
 
-AnySketch = TypeVar("AnySketch", bound="Sketch")
+class _SketchHooks(Protocol):
+    """The hooks by which a class of sketch chooses and receives its engine."""
 
-# Any other attribute is a subclass's or the user's, and follows copies and pickles.
-_OWN_ATTRIBUTES = {"_cms_engine", "_cms_period", "_lock_factory"}
+    _cms_engine: Engine
+
+    def _set_engine_options(self, **options: Any) -> None: ...
+    def _make_cms_engine(
+        self, options: Options | None, clock: Clock | None, shared: Path | None, mode: int
+    ) -> Engine: ...
+    def _use_cms_engine(self, engine: Engine) -> None: ...
+
+
+Openable = TypeVar("Openable", bound=_SketchHooks)
 
 
 def open_sketch(
-    sketch: AnySketch,
+    sketch: Openable,
     options: Options | None,
     clock: Clock | None,
     *,
     shared: Path | None = None,
     mode: int = 0,
     contents: Snapshot | None = None,
-) -> AnySketch:
+) -> Openable:
     """Give a sketch its engine. Only a file that exists can do without `options`."""
     if hasattr(sketch, "_cms_engine"):
         raise RuntimeError("the sketch's __init__ has already run")
@@ -38,14 +45,14 @@ def open_sketch(
     return sketch
 
 
-def unopened(cls: type[AnySketch], settings: dict[str, Any]) -> AnySketch:
+def unopened(cls: type[Openable], settings: dict[str, Any]) -> Openable:
     """A subclass's `__init__` is not run, since only the subclass knows how to call it."""
     sketch = cls.__new__(cls)
     sketch._set_engine_options(**settings)
     return sketch
 
 
-def like(original: AnySketch, engine: Engine) -> AnySketch:
+def like(original: Openable, engine: Engine) -> Openable:
     """A sketch of the same class and attributes, around another engine."""
     sketch = type(original).__new__(type(original))
     sketch._use_cms_engine(engine)
@@ -53,23 +60,6 @@ def like(original: AnySketch, engine: Engine) -> AnySketch:
     return sketch
 
 
-def blank_like(original: AnySketch) -> AnySketch:
+def blank_like(original: Openable) -> Openable:
     engine = original._cms_engine
     return like(original, engine.blank(engine.options, engine.clock))
-
-
-def with_period(sketch: AnySketch, period: tuple[float, float] | None) -> AnySketch:
-    set_attributes(sketch, {"_cms_period": period})
-    return sketch
-
-
-def attributes_of(owner: object, besides: Container[str] = _OWN_ATTRIBUTES) -> dict[str, Any]:
-    state: Any = object.__getstate__(owner)
-    in_dict, in_slots = state if isinstance(state, tuple) else (state, {})
-    attributes = {**(in_dict or {}), **in_slots}
-    return {name: value for name, value in attributes.items() if name not in besides}
-
-
-def set_attributes(owner: object, attributes: dict[str, Any]) -> None:
-    for name, value in attributes.items():
-        object.__setattr__(owner, name, value)

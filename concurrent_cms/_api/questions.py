@@ -7,10 +7,10 @@ import functools
 import heapq
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
-from .._engines.protocol import Engine, ReadSteps, now
+from .._engines.protocol import Engine, ReadOperations, now
 from .._model.candidates import Candidate
 from .._model.checks import as_choice, as_count, as_seconds, shown
 from .._model.errors import SketchError
@@ -18,6 +18,7 @@ from .._model.noise import is_above, noise_in, probes
 from .._model.options import Options
 from .._model.rising import Spans
 from .._model.snapshot import Snapshot, Summary
+from .merging import merge_together
 
 Period = tuple[float, float]
 Riser = tuple[Any, float, float]  # a key, its recent rate and its earlier one
@@ -65,24 +66,21 @@ def slices_for_rising(options: Options, seconds: object, asker: str) -> int:
     return slices
 
 
-def frozen(source: ReadSteps) -> Engine:
+def frozen(source: ReadOperations) -> Engine:
     """A private copy, whose clock stops at its first reading."""
     copy = source.blank(source.options, functools.cache(lambda: now(source)))
     source.copy_to(copy, False)
     return copy
 
 
-def merge_together(engine: Engine, snapshots: Iterable[Snapshot]) -> None:
-    """Candidates go in after all the counters, so that they are judged by the whole."""
-    snapshots = list(snapshots)
-    if engine.options.top:
-        counters = map(Snapshot.without_candidates, snapshots)
-        snapshots = [*counters, *map(Snapshot.only_candidates, snapshots)]
-    for snapshot in snapshots:
-        engine.merge(snapshot)
+def seconds_until_below(source: ReadOperations, key: object, limit: int) -> float:
+    """How long until the key's count is less than `limit`, which is above 0."""
+    tick, outlook = source.outlook(key)
+    rotations = sum(estimate >= limit for estimate in outlook)
+    return (tick + rotations) * source.options.slice_seconds - now(source)
 
 
-def newest(source: ReadSteps, slices: int) -> tuple[Snapshot, float]:
+def newest(source: ReadOperations, slices: int) -> tuple[Snapshot, float]:
     """Also gives the time. That is kept inside the newest slice, which the clock may have left."""
     snapshot, length = source.newest_slices(slices), source.options.slice_seconds
     return snapshot, float(
@@ -90,7 +88,7 @@ def newest(source: ReadSteps, slices: int) -> tuple[Snapshot, float]:
     )
 
 
-def last(source: ReadSteps, slices: int) -> tuple[Engine, Period]:
+def last(source: ReadOperations, slices: int) -> tuple[Engine, Period]:
     snapshot, moment = newest(source, slices)
     together = source.blank(source.options.without_window(), None)
     merge_together(together, snapshot.each_slice())
@@ -190,7 +188,7 @@ class Question(NamedTuple):
             as_choice(above_noise, "above_noise", bool, (True, False)),
         )
 
-    def ask(self, source: ReadSteps) -> Answer:
+    def ask(self, source: ReadOperations) -> Answer:
         """Every part of the answer is from one moment."""
         if not (self.last or self.rising or self.above_noise):
             return Answer(source.summary(self.most_keys), None, None)

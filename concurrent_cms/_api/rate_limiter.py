@@ -3,9 +3,11 @@
 import copyreg
 import functools
 import os
+from collections.abc import Callable, Sequence
 from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
+from .._engines.protocol import ReadOperations
 from .._model.checks import MAX_TOTAL, as_choice, as_count, as_integer, as_seconds, wrong_type
 from .._model.decision import Decision
 from .._model.errors import SketchError
@@ -13,14 +15,14 @@ from .._model.keys import encode
 from .._model.layouts import AUTO
 from .._model.options import Clock, Options, Path
 from .._storage.folders import as_folder
-from . import internal, waiting
+from . import waiting
+from .attributes import attributes_of, set_attributes
 from .count_min_sketch import HAS_EXTENSION, CountMinSketch
 from .crowding import CrowdingWatch
 from .handles import DEFAULT_MEMORY, FolderClaims, as_memory, deep_copy, subfolder
-from .opening import attributes_of, set_attributes
 from .overridable import overridable_property
-from .readable import Readable
-from .sketch import Sketch
+from .readable import Readable, engine_of, options_of
+from .sketch import Sketch, is_shared
 
 ADMITTED, REFUSED = "admitted", "refused"  # the folders inside a shared limiter's
 
@@ -50,15 +52,16 @@ class _Counts:
     options: Options
 
     def __init__(self, admitted: Any, refused: CountMinSketch, strict: bool, owned: bool) -> None:
-        steps = internal.read_steps_of(admitted)
+        engine = engine_of(admitted)
         self.admitted, self.refused, self.strict, self.owned = admitted, refused, strict, owned
-        self.steps, self.options = steps, steps.options
-        name = f"the RateLimiter of {steps.options.window:g} s"
-        if internal.is_shared(admitted):
+        self.engine: ReadOperations = engine
+        self.options = engine.options
+        name = f"the RateLimiter of {engine.options.window:g} s"
+        if is_shared(admitted):
             name += f" in {os.path.dirname(admitted.shared)!r}"
-        self.watch = CrowdingWatch(steps, internal.count_many_of(admitted), name)
+        self.watch = CrowdingWatch(engine, _count_many_of(admitted), name)
         if owned:
-            internal.steps_of(admitted).start_forgiving()
+            engine_of(admitted).start_forgiving()
 
     def check_owned(self) -> None:
         if not self.owned:
@@ -122,7 +125,7 @@ class RateLimiter(_Base):
 
         admitted = sketch(ADMITTED, memory, slices=_STRICT_SLICES if strict else _SLICES)
         # Its file is named after the seed, so the two sketches start afresh together.
-        seed = internal.options_of(admitted).seed
+        seed = options_of(admitted).seed
         refused = sketch(REFUSED, _REFUSED_MEMORY, slices=_SLICES, seed=seed)
         self._start(_Counts(admitted, refused, strict, owned=True), limit)
         if folder is not None:
@@ -136,20 +139,20 @@ class RateLimiter(_Base):
         """
         if not isinstance(sketch, Readable):
             raise wrong_type("sketch", "a sketch", sketch)
-        steps = internal.read_steps_of(sketch)
-        if not (slices := steps.options.slices):
+        engine = engine_of(sketch)
+        if not (slices := engine.options.slices):
             raise SketchError("a limiter needs a sketch made with window=seconds, not window=None")
         if as_choice(strict, "strict", bool, (True, False)) and slices < _STRICT_SLICES:
             raise SketchError(
                 f"a strict limiter needs {_STRICT_SLICES} slices or more, not {slices}"
             )
-        limit = as_integer(limit, "limit", 0, steps.options.max_count)
+        limit = as_integer(limit, "limit", 0, engine.options.max_count)
         refused = sketch_for_limits(
             _REFUSED_MEMORY,
-            window=steps.options.window,
+            window=engine.options.window,
             slices=_SLICES,
             top=_TOP_KEYS,
-            clock=steps.clock,
+            clock=engine.clock,
         )
         limiter = cls.__new__(cls)
         limiter._start(_Counts(sketch, refused, strict, owned=False), limit)
@@ -163,8 +166,8 @@ class RateLimiter(_Base):
 
     def _start(self, counts: _Counts, limit: int) -> None:
         if HAS_EXTENSION:
-            refused = internal.steps_of(counts.refused)
-            _core.bind_limiter(self, counts, limit, counts.steps, refused, counts.strict)
+            refused = engine_of(counts.refused)
+            _core.bind_limiter(self, counts, limit, counts.engine, refused, counts.strict)
         else:
             self._cms_counts, self._cms_limit = counts, limit
 
@@ -180,7 +183,7 @@ class RateLimiter(_Base):
         counts = self._cms_counts
         if spend:
             counts.watch.count_call()
-        return counts.steps.hit(key, cost, self._cms_limit, spend, counts.strict)
+        return counts.engine.hit(key, cost, self._cms_limit, spend, counts.strict)
 
     def _noting_refusal(self, key: object, decision: Decision) -> Decision:
         if not decision.allowed:
@@ -216,7 +219,7 @@ class RateLimiter(_Base):
         counts, limit = self._cms_counts, self._cms_limit
         span = (counts.options.slices - (not counts.strict)) * counts.options.slice_seconds
         judge = functools.partial(self._judge_key, key)
-        queue = id(counts.steps), limit, encode(key)[0]
+        queue = id(counts.engine), limit, encode(key)[0]
         return waiting.Request(queue, as_count(cost, "cost"), limit, span, judge)
 
     # Forgiving
@@ -232,7 +235,7 @@ class RateLimiter(_Base):
     def _forgive_key(self, key: object, most: int, mark: object = None) -> bool:
         counts = self._cms_counts
         counts.check_owned()
-        had_room = internal.steps_of(counts.admitted).forgive(key, most, mark)
+        had_room = engine_of(counts.admitted).forgive(key, most, mark)
         return counts.watch.note_forgiving(had_room)
 
     def reset(self) -> None:
@@ -279,7 +282,7 @@ class RateLimiter(_Base):
 
     def __reduce__(self) -> tuple[Any, ...]:
         counts = self._cms_counts
-        if not internal.is_shared(counts.admitted):
+        if not is_shared(counts.admitted):
             raise TypeError(
                 "only a RateLimiter with shared= can be pickled or copied: any other copy would "
                 "count apart, and let the whole limit through again"
@@ -298,7 +301,7 @@ class RateLimiter(_Base):
     def __setstate__(self, state: dict[str, Any]) -> None:
         sketches = [state["admitted"], state["refused"]]
         if state["owned"]:  # so that closing a copy does not close the original
-            clock = internal.steps_of(sketches[0]).clock
+            clock = engine_of(sketches[0]).clock
             sketches = [CountMinSketch.attach(one.shared, clock=clock) for one in sketches]
         counts = _Counts(sketches[0], sketches[1], state["strict"], state["owned"])
         self._start(counts, state["limit"])
@@ -315,3 +318,10 @@ class RateLimiter(_Base):
 
 if HAS_EXTENSION:
     _core.adopt_methods(RateLimiter, _core.LimiterMethods)
+
+
+def _count_many_of(source: Any) -> Callable[[memoryview], Sequence[int]]:
+    """Of a sketch or a `RedisSketch`, bypassing any override in a subclass."""
+    if isinstance(source, Sketch):
+        return lambda keys: Sketch.count_many(source, keys)
+    return source._cms_engine.count_many  # type: ignore[no-any-return]

@@ -1,27 +1,28 @@
-"""What can be asked of a sketch or of a `RedisSketch`, written once over the steps that read."""
+"""The methods that only read, which the two sketches and `RedisSketch` all inherit."""
 
 from abc import ABC, abstractmethod
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, TypeVar
 
-from .._engines.protocol import Engine, ReadSteps, now
+from .._engines.protocol import Engine, ReadOperations, now
 from .._model.checks import as_choice
 from .._model.errors import MissingOptionError
+from .._model.options import Options
 from . import questions
-from .opening import with_period
+from .attributes import set_attributes
 from .overridable import overridable_property
 
-if TYPE_CHECKING:
-    from .sketch import Sketch
+AnyEngine = TypeVar("AnyEngine", bound=ReadOperations, covariant=True)
+AnyReadable = TypeVar("AnyReadable", bound="Readable")
 
 
 class Readable(ABC):
     # Users subclass sketches, and may well have an `_engine` of their own.
-    _cms_engine: ReadSteps
+    _cms_engine: ReadOperations
     _cms_period: questions.Period | None = None
 
     @abstractmethod
-    def _around_cms_engine(self, engine: Engine) -> "Sketch":
+    def _around_cms_engine(self, engine: Engine) -> "Readable":
         """A sketch of the class that `copy` gives."""
 
     @abstractmethod
@@ -64,7 +65,7 @@ class Readable(ABC):
         questions.need_window(self._cms_engine.options, "history()")
         return self._cms_engine.history(key)[1]
 
-    def last(self, seconds: float | timedelta) -> "Sketch":
+    def last(self, seconds: float | timedelta) -> "Readable":
         """The latest part of a window, as a private sketch that has none and so never expires.
 
         It covers the current slice and the fewest whole ones that make up `seconds`: see `period`.
@@ -126,3 +127,22 @@ class Readable(ABC):
         if not self._cms_engine.options.distinct:
             raise MissingOptionError("distinct_count needs a sketch made with distinct=True")
         return self._cms_engine.summary(0).distinct_count()
+
+
+class _HasEngine(Protocol[AnyEngine]):
+    @property
+    def _cms_engine(self) -> AnyEngine: ...
+
+
+def engine_of(sketch: _HasEngine[AnyEngine]) -> AnyEngine:
+    """The way past the public methods, which a subclass may override, for the library's own use."""
+    return sketch._cms_engine
+
+
+def options_of(sketch: Readable) -> Options:
+    return sketch._cms_engine.options
+
+
+def with_period(sketch: AnyReadable, period: questions.Period | None) -> AnyReadable:
+    set_attributes(sketch, {"_cms_period": period})
+    return sketch

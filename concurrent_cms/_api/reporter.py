@@ -15,10 +15,10 @@ from .._runtime.background import Background, Jobs
 from .._runtime.greenlets import current_greenlet
 from .._runtime.hosts import is_uwsgi_master, refuse_isolated_interpreter
 from .._storage.roles import Role
-from .internal import drain_into
-from .opening import AnySketch, blank_like, with_period
+from .opening import blank_like
 from .periods import Periods
-from .sketch import Sketch
+from .readable import engine_of, with_period
+from .sketch import AnySketch, Sketch
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -128,7 +128,7 @@ class Reporter(Generic[AnySketch]):
         period = None
         try:
             if type(self._sketch).drain is Sketch.drain:
-                drain_into(self._sketch, counts)
+                engine_of(self._sketch).copy_to(engine_of(counts), True)
             else:
                 counts = self._sketch.drain()
             period = self._periods.close()

@@ -27,12 +27,12 @@ from .._model.options import Clock, Options, Path
 from .._model.row import MEASURES, MICROSECONDS, Measure, Row, as_measure
 from .._model.text import as_text
 from .._storage.folders import as_folder, file_name
-from . import internal, questions
+from . import questions
+from .attributes import attributes_of, set_attributes
 from .count_min_sketch import CountMinSketch
 from .handles import DEFAULT_MEMORY, FolderClaims, as_memory, deep_copy, subfolder
-from .opening import attributes_of, set_attributes
-from .readable import Readable
-from .sketch import Sketch
+from .readable import Readable, engine_of, options_of
+from .sketch import Sketch, is_shared
 from .stats_reading import Reading
 
 # Of the memory. Times need wide counters, and few keys have an error or a slow request. Each width
@@ -44,7 +44,8 @@ _DEPTH, _SLICES, _TOP_KEYS = 4, 10, 100
 _OWN_ATTRIBUTES = {"_cms_sketches", "_slow", "_stand_in", *(f"_count_{name}" for name in MEASURES)}
 
 _claims = FolderClaims["RequestStats"](
-    lambda stats: (stats._slow, options_of(stats)), "which serves one table; give each its own"
+    lambda stats: (stats._slow, requests_options(stats)),
+    "which serves one table; give each its own",
 )
 
 
@@ -98,7 +99,7 @@ class RequestStats:
                 mode=mode,
             )
             # The others' files are named after the first one's seed, so all start afresh together.
-            seed = internal.options_of(sketches[name]).seed
+            seed = options_of(sketches[name]).seed
         self._start(sketches, slow)
         if folder is not None:
             _claims.claim(folder, self)
@@ -119,7 +120,7 @@ class RequestStats:
 
     def _start(self, sketches: Mapping[Measure, Any], slow: float) -> None:
         self._cms_sketches, self._slow = sketches, slow
-        hashes = {(one.hash, one.seed) for one in map(internal.options_of, sketches.values())}
+        hashes = {(one.hash, one.seed) for one in map(options_of, sketches.values())}
         digests_agree = len(hashes) == 1 and hashes.pop()[0] == "siphash13"
         self._stand_in = None if digests_agree else _shortened
         self._count_requests, self._count_errors, self._count_slow, self._count_seconds = (
@@ -174,7 +175,7 @@ class RequestStats:
 
         Each is `(key, recent_rate, earlier_rate)`, in so much of `by` a second, as a sketch gives.
         """
-        slices = questions.slices_for_rising(options_of(self), seconds, "rising()")
+        slices = questions.slices_for_rising(requests_options(self), seconds, "rising()")
         return read(self).rising(as_measure(by), slices, as_count(n, "n"))
 
     def row(self, key: object, *, last: float | timedelta | None = None) -> Row:
@@ -187,7 +188,7 @@ class RequestStats:
         return self._reading(last).total()
 
     def _reading(self, last: object) -> Reading:
-        options = options_of(self)
+        options = requests_options(self)
         return read(self, 0 if last is None else questions.slices_for_last(options, last, "last="))
 
     # The rest
@@ -212,12 +213,12 @@ class RequestStats:
         self.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if not all(map(internal.is_shared, self._cms_sketches.values())):
+        if not all(map(is_shared, self._cms_sketches.values())):
             raise TypeError(
                 "only a RequestStats with shared= can be pickled or copied: any other copy would "
                 "count apart"
             )
-        engines = {name: internal.steps_of(one) for name, one in self._cms_sketches.items()}
+        engines = {name: engine_of(one) for name, one in self._cms_sketches.items()}
         # Stored pickles depend on these names.
         state = {
             "files": {name: (engine.path, engine.clock) for name, engine in engines.items()},
@@ -236,7 +237,7 @@ class RequestStats:
         return deep_copy(self, memo, _OWN_ATTRIBUTES)
 
     def __repr__(self) -> str:
-        window = options_of(self).window
+        window = requests_options(self).window
         return f"<{type(self).__name__} of {window:g} s, slow above {self._slow:g} s>"
 
 
@@ -252,13 +253,13 @@ class _Timer:
         self._stats.record(self._key, seconds, error=isinstance(exception, Exception))
 
 
-def options_of(stats: RequestStats) -> Options:
+def requests_options(stats: RequestStats) -> Options:
     """Those of its `requests`, whose window all four have."""
-    return internal.options_of(stats._cms_sketches["requests"])
+    return options_of(stats._cms_sketches["requests"])
 
 
 def read(stats: RequestStats, slices: int = 0) -> Reading:
-    sources = {name: internal.read_steps_of(one) for name, one in stats._cms_sketches.items()}
+    sources = {name: engine_of(one) for name, one in stats._cms_sketches.items()}
     return Reading(sources, slices)
 
 
@@ -268,7 +269,7 @@ def path_beside(requests: CountMinSketch, folder: str, name: Any) -> str:
     While workers with two sets of options start, the four `current` files may not agree. So this is
     the file that goes with `requests`; or if `from_sketches` chose other options, the folder.
     """
-    options = internal.options_of(requests)
+    options = options_of(requests)
     width = options.width // _SHARES["requests"] * _SHARES[name]
     path = os.path.join(folder, name, file_name(replace(options, width=width)))
     return path if os.path.exists(path) else os.path.join(folder, name)
@@ -278,7 +279,7 @@ def _check(sketches: dict[Measure, Any]) -> None:
     for name, sketch in sketches.items():
         if not isinstance(sketch, Readable):
             raise wrong_type(f"make({name!r})", "a sketch", sketch)
-        options = internal.options_of(sketch)
+        options = options_of(sketch)
         questions.need_window(options, f"the measure {name!r}")
         questions.need_top(options, f"the measure {name!r}")
     if len({(sketch.window, sketch.slices) for sketch in sketches.values()}) > 1:

@@ -1,4 +1,4 @@
-"""What both classes of sketch add to `Readable`, written once over the steps of their engines."""
+"""The base of `CountMinSketch` and `LockedSketch`. Its methods delegate to an `Engine`."""
 
 import copy
 import copyreg
@@ -7,7 +7,7 @@ from abc import abstractmethod
 from array import array
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
-from typing import TYPE_CHECKING, Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, overload
 
 from .._engines.protocol import Engine
 from .._model.checks import as_integer, wrong_type
@@ -18,17 +18,12 @@ from .._model.options import Budget, Clock, Dimensions, Options, Path, make_opti
 from .._model.snapshot import Snapshot
 from .._storage import files, saved
 from . import batches
-from .opening import (
-    AnySketch,
-    attributes_of,
-    blank_like,
-    like,
-    open_sketch,
-    set_attributes,
-    unopened,
-)
+from .attributes import attributes_of, set_attributes
+from .opening import blank_like, like, open_sketch, unopened
 from .overridable import overridable_property
 from .readable import Readable
+
+AnySketch = TypeVar("AnySketch", bound="Sketch")
 
 
 class Sketch(Readable):
@@ -375,6 +370,10 @@ class Sketch(Readable):
         }
         listed = " ".join(f"{name}={value!r}" for name, value in shown.items() if value)
         return f"<{type(self).__name__} {listed}>"
+
+
+def is_shared(source: object) -> bool:
+    return isinstance(source, Sketch) and source._cms_engine.path is not None
 
 
 def _copy(sketch: AnySketch, *, drain: bool) -> AnySketch:

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from typing import cast
 
-from .._engines.protocol import Engine, ReadSteps
+from .._engines.protocol import Engine, ReadOperations
 from .._model import candidates
 from .._model.candidates import Candidate
 from .._model.checks import SHORTEST_SPAN
@@ -27,7 +27,7 @@ _READING_ORDER = MEASURES[::-1]
 class Reading:
     """One answer's view of the newest `slices` slices, or with 0, of the whole window."""
 
-    def __init__(self, sources: Mapping[Measure, ReadSteps], slices: int = 0) -> None:
+    def __init__(self, sources: Mapping[Measure, ReadOperations], slices: int = 0) -> None:
         self._sources, self._options = sources, sources["requests"].options
         self._slices = slices or self._options.ring_length
         self._engines: dict[Measure, Engine] = {}

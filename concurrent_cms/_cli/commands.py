@@ -7,7 +7,7 @@ import os
 from argparse import Namespace
 from collections.abc import Callable
 
-from .._api import internal
+from .._api.readable import options_of
 from .._model.errors import SketchError
 from .._model.text import as_text
 from .._system.for_the_command import console
@@ -52,7 +52,7 @@ def tally(options: Namespace) -> None:
 def info(options: Namespace) -> None:
     """Show a sketch's options and totals."""
     kind, sketch, _ = sources.read(options.file)
-    facts = {"kind": kind, **internal.options_of(sketch).must_match()}
+    facts = {"kind": kind, **options_of(sketch).must_match()}
     del facts["seed"], facts["distinct"]
     facts |= {
         "slices": sketch.slices,

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from .._api import internal
-from .._api.count_min_sketch import CountMinSketch
+from .._api.count_min_sketch import CountMinSketch, sketch_with
+from .._api.readable import engine_of, options_of
 from .._model.errors import IncompatibleSketchError, SketchError
 from .._model.snapshot import Snapshot
 from . import sources
@@ -17,21 +17,21 @@ def sum_of(paths: list[str]) -> tuple[CountMinSketch, str | None]:
     if not least_top and any(part.sketch.top_size for part, _ in parts):
         plain = next(path for part, path in parts if not part.sketch.top_size)
         raise SketchError(f"cannot merge: {plain!r} keeps no top keys, so the sum would lose all")
-    options = replace(internal.options_of(first.sketch), top=least_top)
-    total = internal.empty_sketch(options, lambda: first.moment)
+    options = replace(options_of(first.sketch), top=least_top)
+    total = sketch_with(options, lambda: first.moment)
     candidates: list[Snapshot] = []
     for part, path in parts:
-        snapshot = internal.snapshot_of(part.sketch)
+        snapshot = engine_of(part.sketch).snapshot(is_busy=False)
         try:
             options.require_same(
                 snapshot.options.must_match() | {"top": least_top}, "the other sketch"
             )
         except IncompatibleSketchError as error:
             raise SketchError(f"cannot merge {first_path!r} with {path!r}: {error}") from None
-        internal.steps_of(total).merge(snapshot.without_candidates() if least_top else snapshot)
+        engine_of(total).merge(snapshot.without_candidates() if least_top else snapshot)
         candidates += [snapshot.only_candidates()] if least_top else []
     for snapshot in candidates:  # after all the counters, so that they are ranked by the whole
-        internal.steps_of(total).merge(snapshot)
+        engine_of(total).merge(snapshot)
     return total, _check_list(total, candidates) if candidates else None
 
 
@@ -48,7 +48,7 @@ def _check_list(total: CountMinSketch, parts: list[Snapshot]) -> str | None:
     lightest = counts[-1] if len(counts) == total.top_size else 0
     if not total.window:  # so that a later merge of this sum knows it too
         for part in parts:
-            internal.steps_of(total).merge(part.without_candidates(min(most_unlisted, lightest)))
+            engine_of(total).merge(part.without_candidates(min(most_unlisted, lightest)))
     if most_unlisted <= lightest:
         return None
     sure = sum(count >= most_unlisted for count in counts)

@@ -6,9 +6,9 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from .._api import internal
-from .._api.count_min_sketch import CountMinSketch
+from .._api.count_min_sketch import CountMinSketch, shared_engine_of, sketch_from
 from .._api.rate_limiter import ADMITTED, REFUSED
+from .._api.readable import engine_of
 from .._api.request_stats import RequestStats, path_beside
 from .._model.errors import CorruptSketchError, SketchError
 from .._model.options import FIRST_TICK
@@ -47,14 +47,14 @@ def request_stats(folder: str) -> Iterator[RequestStats]:
             return attached.enter_context(CountMinSketch.attach(path))
 
         requests, clock = attach(os.path.join(folder, "requests")), None
-        if not internal.follows_wall_clock(requests):
-            clock = itertools.repeat(_late_in_newest_slice(internal.peek(requests))).__next__
+        if not shared_engine_of(requests).follows_wall_clock():
+            clock = itertools.repeat(_late_in_newest_slice(_peek(requests))).__next__
 
         def open_measure(name: str) -> CountMinSketch:
             sketch = requests if name == "requests" else attach(path_beside(requests, folder, name))
-            if clock is None and internal.is_up_to_date(sketch):
+            if clock is None and shared_engine_of(sketch).is_up_to_date():
                 return sketch
-            return internal.sketch_from(internal.peek(sketch), clock)
+            return sketch_from(_peek(sketch), clock)
 
         yield RequestStats.from_sketches(open_measure)
 
@@ -74,15 +74,15 @@ def read(path: str) -> Source:
         raise SketchError(f"{path!r} is {kind}: name {' or '.join(map(repr, parts.values()))}")
     if os.path.isdir(path) or files.is_shared_file(path):
         with CountMinSketch.attach(path) as sketch:
-            kind, snapshot = "shared", internal.peek(sketch)
-            now = process.wall_time() if internal.follows_wall_clock(sketch) else None
+            kind, snapshot = "shared", _peek(sketch)
+            now = process.wall_time() if shared_engine_of(sketch).follows_wall_clock() else None
     else:
         try:
             kind, snapshot, now = "saved", saved.read(files.load(path)), None
         except CorruptSketchError as error:
             raise CorruptSketchError(f"{path!r}: {error}") from None
     moment = _late_in_newest_slice(snapshot) if now is None else now
-    return Source(kind, internal.sketch_from(snapshot, lambda: moment), moment)
+    return Source(kind, sketch_from(snapshot, lambda: moment), moment)
 
 
 def _late_in_newest_slice(snapshot: Snapshot) -> float:
@@ -90,3 +90,8 @@ def _late_in_newest_slice(snapshot: Snapshot) -> float:
     tick = max(snapshot.tick, FIRST_TICK // 2)
     share = 0.999 if abs(tick) < 2**41 else 0.5  # which rounding cannot take into the next
     return (tick + share) * snapshot.options.slice_seconds
+
+
+def _peek(shared: CountMinSketch) -> Snapshot:
+    """A shared file's contents. Its window is not rotated, so the file stays as it is."""
+    return engine_of(shared).snapshot(rotate=False)

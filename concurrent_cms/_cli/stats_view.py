@@ -33,7 +33,7 @@ class StatsView:
     def show(self) -> None:
         flags, rows, risers = self._flags, list[Row](), views.Counts()
         with sources.request_stats(flags.file) as stats:
-            options = request_stats.options_of(stats)
+            options = request_stats.requests_options(stats)
             most_keys = as_most_keys(options, flags.n, "-n")
             asked = Question.of(options, most_keys, flags.last, flags.rising, False, "--{}")
             reading = request_stats.read(stats, asked.last)

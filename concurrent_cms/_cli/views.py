@@ -10,9 +10,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import NamedTuple, Self
 
-from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
 from .._api.questions import Question, as_most_keys
+from .._api.readable import engine_of, options_of
 from .._model.text import KeyText, as_text
 from . import cells, terminal
 
@@ -32,7 +32,7 @@ _EIGHTHS = "▏▎▍▌▋▊▉█"
 
 
 def question_for(sketch: CountMinSketch, flags: Namespace) -> Question:
-    options = internal.options_of(sketch)
+    options = options_of(sketch)
     most_keys = as_most_keys(options, flags.n, "-n")
     return Question.of(options, most_keys, flags.last, flags.rising, flags.above_noise, "--{}")
 
@@ -57,8 +57,8 @@ class Standing(NamedTuple):
         def entry(key: object, number: float, rates: tuple[float, ...] = ()) -> Entry:
             return Entry(as_text(key), number, _columns(key) * in_columns, rates)
 
-        summary, noise, risers = question.ask(internal.steps_of(sketch))
-        slice_seconds = internal.options_of(sketch).slice_seconds
+        summary, noise, risers = question.ask(engine_of(sketch))
+        slice_seconds = options_of(sketch).slice_seconds
         return cls(
             [entry(key, n) for key, n in summary.top()],
             None if risers is None else [entry(key, a - b, (a, b)) for key, a, b in risers],

@@ -1,6 +1,6 @@
-"""What a sketch needs of its engine: the steps that must be atomic.
+"""What a sketch needs of its engine: the operations that must be atomic.
 
-Each step first rotates a window to the present. No step takes a second lock: the other side of a
+Each operation first rotates a window to the present. None takes a second lock: the other side of a
 copy or a merge is a frozen snapshot, or an engine that no other thread has. So no order of merges
 can deadlock.
 """
@@ -47,7 +47,7 @@ class Batch(Protocol):
     def count(self, estimates: "array[int]", /) -> None: ...
 
 
-class ReadSteps(Protocol):
+class ReadOperations(Protocol):
     """What questions and rate limits need. A `RedisSketch` supplies these too."""
 
     options: Options
@@ -79,7 +79,7 @@ class ReadSteps(Protocol):
         """Judge by the limiter's rule. With `charge`, an allowed hit is counted."""
 
 
-class Engine(ReadSteps, Protocol):
+class Engine(ReadOperations, Protocol):
     path: str | None  # of a shared file
 
     @property
@@ -148,5 +148,23 @@ class Engine(ReadSteps, Protocol):
         """Raise if waiting for another thread that uses the engine could hang this one."""
 
 
-def now(engine: ReadSteps) -> float:
+class SharedEngine(Engine, Protocol):
+    """The engine of a sketch in a shared file."""
+
+    def move_to(self, target: Any, /) -> None:
+        """Move every count into another shared engine, and add 1 to `moves`.
+
+        If the process is killed meanwhile, either the counts are still here or the move is counted.
+        """
+
+    def moves(self) -> int: ...
+
+    def follows_wall_clock(self) -> bool:
+        """Whether the file was created with no `clock` option."""
+
+    def is_up_to_date(self) -> bool:
+        """Whether its window can be read now with no rotation, and so with no change."""
+
+
+def now(engine: ReadOperations) -> float:
     return process.wall_time() if engine.clock is None else engine.clock()

@@ -8,11 +8,11 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
-from .._api import internal
 from .._api.count_min_sketch import CountMinSketch
 from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of
+from .._api.questions import seconds_until_below
 from .._api.rate_limiter import RateLimiter
-from .._api.readable import Readable
+from .._api.readable import Readable, engine_of
 from .._api.request_stats import RequestStats
 from .._model.checks import as_choice, as_integer, check_callable, wrong_type
 from .._model.decision import Decision, quota_headers, retry_header
@@ -117,7 +117,7 @@ class Counting(_Middleware[App, Request]):
             sketch.increment if type(sketch) is CountMinSketch else self._add
         )
         self._sketch = sketch
-        self._steps = internal.read_steps_of(sketch) if isinstance(sketch, Readable) else None
+        self._engine = engine_of(sketch) if isinstance(sketch, Readable) else None
         # A counter stops at `max_count`, so a higher limit would never be reached.
         self._limit = None if limit is None else as_integer(limit, "limit", 0, sketch.max_count)
 
@@ -128,10 +128,10 @@ class Counting(_Middleware[App, Request]):
         window, slices = self._sketch.window, self._sketch.slices
         if not (window and slices and self._limit):
             wait = math.inf
-        elif self._steps is None:  # a user's own stand-in for a sketch
+        elif self._engine is None:  # a user's own stand-in for a sketch
             wait = window + window / slices
         else:
-            wait = internal.seconds_until_below(self._steps, key, self._limit)
+            wait = seconds_until_below(self._engine, key, self._limit)
         return retry_header(wait)
 
 

@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterable, Sequence
 from datetime import timedelta
 from typing import NamedTuple, Protocol, TypeVar
 
-from .._api import internal, request_stats
+from .._api import request_stats
 from .._api.questions import Question, Riser, as_most_keys
 from .._api.rate_limiter import RateLimiter
-from .._api.readable import Readable
+from .._api.readable import Readable, engine_of, options_of
 from .._api.request_stats import RequestStats
 from .._api.sketch import Sketch
 from .._model.checks import shown, wrong_type
@@ -147,14 +147,14 @@ class _SketchSampler(Sampler):
         if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
             raise wrong_type("sketch", "a sketch, a RateLimiter or a RequestStats", sketch)
         self._sketch = sketch
-        super().__init__(internal.options_of(self._readable()), wanted, labels)
+        super().__init__(options_of(self._readable()), wanted, labels)
         self.descriptions = self._those_in_use(_OF_A_SKETCH)
 
     def _readable(self) -> Readable:
         return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
 
     def read(self) -> dict[str, list[Sample]]:
-        summary, noise, risers = self._question.ask(internal.read_steps_of(self._readable()))
+        summary, noise, risers = self._question.ask(engine_of(self._readable()))
         samples = {
             "top": self._series(summary.top()),
             "events": [Sample(summary.total, {})],
@@ -173,7 +173,7 @@ class _StatsSampler(Sampler):
     def __init__(self, stats: RequestStats, wanted: Wanted, labels: tuple[str, ...]) -> None:
         self._stats = stats
         wanted = wanted._replace(top=_STATS_TOP if wanted.top is None else wanted.top)
-        super().__init__(request_stats.options_of(stats), wanted, labels)
+        super().__init__(request_stats.requests_options(stats), wanted, labels)
         self.descriptions = self._those_in_use(_OF_REQUEST_STATS)
 
     def read(self) -> dict[str, list[Sample]]:

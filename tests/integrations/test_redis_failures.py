@@ -9,7 +9,7 @@ import threading
 import pytest
 from redis import RedisError
 
-from concurrent_cms._api import internal
+from concurrent_cms._engines.native.engine import NativeEngine
 from stress.loopback import redis_server
 from stress.support import fork, succeeds, wait_until
 
@@ -84,7 +84,7 @@ def test_a_fork_after_a_failed_close(sketch, host, proxy):
 
 
 def test_an_exception_while_the_counts_are_being_moved(sketch, host, monkeypatch):
-    monkeypatch.setattr(internal, "drain_into", lambda *_: bytearray(2**60))
+    monkeypatch.setattr(NativeEngine, "copy_to", lambda *_: bytearray(2**60))
     with pytest.raises(MemoryError):
         sketch.sync()
     monkeypatch.undo()

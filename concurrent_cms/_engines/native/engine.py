@@ -108,6 +108,9 @@ class NativeEngine(_core.Core):
         room = zeroed(self.slice_size() * how_many or _NO_ROOM, to_fill=True)
         return self._export(room, rotate=True, dense=True)
 
+    def is_up_to_date(self) -> bool:
+        return bool(self.options.window) and self.stored_tick() == self.read_position() // 1
+
     def stored_tick(self) -> int:
         """The newest slice's, with no look at the clock."""
         return self._export(zeroed(_NO_ROOM), rotate=False, dense=True).tick

@@ -9,10 +9,11 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import NamedTuple
 
-from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
 from ..._api.crowding import CrowdingWatch
 from ..._api.rate_limiter import sketch_for_limits
+from ..._api.readable import engine_of
+from ..._engines.protocol import Engine
 from ..._model.checks import MAX_TOTAL, as_count, as_seconds
 from ..._storage import folders
 from ..._system import process
@@ -23,7 +24,7 @@ _SLICES = {FIXED: 1, MOVING: 10, SLIDING: 1}
 
 class _Period(NamedTuple):
     sketch: CountMinSketch
-    steps: internal.Steps
+    engine: Engine
     watch: CrowdingWatch
 
 
@@ -49,30 +50,30 @@ class Windows:
         sketch = sketch_for_limits(
             self._memory, window=seconds, slices=_SLICES[strategy], shared=shared, mode=self._mode
         )
-        steps = internal.steps_of(sketch)
-        steps.start_forgiving()
-        watch = CrowdingWatch(steps, sketch.count_many, f"the cms:// {strategy} of {seconds:g} s")
-        return self._periods[strategy].setdefault(expiry, _Period(sketch, steps, watch))
+        engine = engine_of(sketch)
+        engine.start_forgiving()
+        watch = CrowdingWatch(engine, sketch.count_many, f"the cms:// {strategy} of {seconds:g} s")
+        return self._periods[strategy].setdefault(expiry, _Period(sketch, engine, watch))
 
     def open_fixed_periods(self) -> list[float]:
         return list(self._periods[FIXED])
 
     def incr(self, key: str, expiry: float, amount: int) -> int:
-        return self._period(FIXED, expiry).steps.add_to_slice(key, _whole(amount), None, None) or 0
+        return self._period(FIXED, expiry).engine.add_to_slice(key, _whole(amount), None, None) or 0
 
     def fixed_window(self, key: str, expiry: float) -> tuple[int, float]:
         """The count, and when it ends."""
-        tick, (_, count) = self._period(FIXED, expiry).steps.spending(key)
+        tick, (_, count) = self._period(FIXED, expiry).engine.spending(key)
         return count, (tick + 1) * expiry if count else process.wall_time()
 
     def acquire_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
         return (
-            self._period(MOVING, expiry).steps.hit(key, _whole(amount), limit, True, True).allowed
+            self._period(MOVING, expiry).engine.hit(key, _whole(amount), limit, True, True).allowed
         )
 
     def moving_window(self, key: str, limit: int, expiry: float) -> tuple[float, int]:
         """`limits` adds the period to the start, which must give the time when room comes free."""
-        tick, spending = self._period(MOVING, expiry).steps.spending(key)
+        tick, spending = self._period(MOVING, expiry).engine.spending(key)
         outlook = list(itertools.accumulate(reversed(spending)))[::-1]
         count = min(outlook[0], limit)
         if not count:
@@ -81,17 +82,17 @@ class Windows:
         return (tick + rotations) * expiry / _SLICES[MOVING] - expiry, count
 
     def acquire_sliding_entry(self, key: str, limit: int, expiry: float, amount: int) -> bool:
-        steps, amount = self._period(SLIDING, expiry).steps, _whole(amount)
+        engine, amount = self._period(SLIDING, expiry).engine, _whole(amount)
         while True:
-            tick, (previous, current) = steps.spending(key)
+            tick, (previous, current) = engine.spending(key)
             room = limit - math.floor(previous * _seconds_left(tick, expiry) / expiry)
             if current + amount > room:
                 return False
-            if steps.add_to_slice(key, amount, room, tick) is not None:
+            if engine.add_to_slice(key, amount, room, tick) is not None:
                 return True  # or else the window has moved on, or others have taken the room
 
     def sliding_window(self, key: str, expiry: float) -> tuple[int, float, int, float]:
-        tick, (previous, current) = self._period(SLIDING, expiry).steps.spending(key)
+        tick, (previous, current) = self._period(SLIDING, expiry).engine.spending(key)
         left = _seconds_left(tick, expiry)
         return previous, left if previous else 0.0, current, left + expiry
 
@@ -101,7 +102,7 @@ class Windows:
             for seconds in self._periods_in_use(strategy):
                 if expiry in (None, seconds):
                     period = self._period(strategy, seconds)
-                    period.watch.note_forgiving(period.steps.forgive(key, MAX_TOTAL, None))
+                    period.watch.note_forgiving(period.engine.forgive(key, MAX_TOTAL, None))
 
     def _periods_in_use(self, strategy: str) -> set[float]:
         """Other workers' too."""

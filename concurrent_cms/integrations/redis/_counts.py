@@ -2,26 +2,29 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
-from typing import Any
+from datetime import timedelta
+from typing import TYPE_CHECKING, Any
 
-from ..._api import internal
+from ..._api import batches
 from ..._api.count_min_sketch import CountMinSketch
-from ..._api.readable import Readable
+from ..._api.opening import like
+from ..._api.readable import Readable, engine_of
+from ..._engines.protocol import Engine
 from ..._model.checks import as_count
 from ..._model.errors import SketchError
 from ..._runtime.background import notice_fork
 from ._ledger import Ledger
-from ._steps import FleetSteps
+from ._operations import FleetOperations
 
 
 class LocalCounts(Readable):
-    _cms_engine: FleetSteps
+    _cms_engine: FleetOperations
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._fresh, self._undrained = ledger, ledger.fresh, ledger.undrained
         self._max_count = ledger.fresh.max_count
         self._closed = False
-        self._cms_engine = FleetSteps(ledger, self._try_add_fresh)
+        self._cms_engine = FleetOperations(ledger, self._try_add_fresh)
 
     @abstractmethod
     def sync(self) -> None: ...
@@ -79,15 +82,20 @@ class LocalCounts(Readable):
         """Add the keys of an iterable, a mapping, an array or a column, as a sketch does."""
         self._before_adding()
         try:
-            internal.add_many_to_both(self._fresh, self._undrained, keys, counts)
+            undrained = None if self._undrained is None else engine_of(self._undrained)
+            batches.add_many(engine_of(self._fresh), keys, counts, undrained)
         finally:
             self._after_adding()
 
     def copy(self) -> CountMinSketch:
         """All that is known here, as an ordinary sketch."""
-        steps = self._cms_engine
-        steps.copy_to(blank := steps.blank(steps.options, steps.clock), False)
+        engine = self._cms_engine
+        engine.copy_to(blank := engine.blank(engine.options, engine.clock), False)
         return self._around_cms_engine(blank)
 
-    def _around_cms_engine(self, engine: internal.Steps) -> CountMinSketch:
-        return internal.like(self._fresh, engine)
+    if TYPE_CHECKING:
+
+        def last(self, seconds: float | timedelta) -> CountMinSketch: ...
+
+    def _around_cms_engine(self, engine: Engine) -> CountMinSketch:
+        return like(self._fresh, engine)

@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from ..._api import internal
+from ..._api.readable import engine_of
 from ..._runtime.hosts import is_uwsgi_master
 from ..._runtime.loop import wait_for
 from ._connection import InheritedCallError
@@ -93,7 +93,7 @@ class Courier:
                 # Renewed first: a nonce that came up again would give two parcels one ticket.
                 self._nonce = _new_nonce()
                 ledger.ticket = ticket
-            contents = with_leaders(internal.snapshot_of(parcel), ledger.undrained)
+            contents = with_leaders(engine_of(parcel).snapshot(is_busy=False), ledger.undrained)
             outcome = self._log.send(ticket, contents)
             if outcome == "full":
                 return False

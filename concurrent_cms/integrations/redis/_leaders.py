@@ -6,8 +6,8 @@ that shows a steady key to be a leader, so each is told who leads by a sketch th
 
 from dataclasses import replace
 
-from ..._api import internal
-from ..._api.count_min_sketch import CountMinSketch
+from ..._api.count_min_sketch import CountMinSketch, sketch_from
+from ..._api.readable import engine_of
 from ..._model.candidates import Candidate, export, from_exported
 from ..._model.options import Options
 from ..._model.snapshot import Slice, Snapshot
@@ -15,8 +15,8 @@ from ..._model.snapshot import Slice, Snapshot
 
 def leaders_of(sketch: CountMinSketch) -> list[Candidate]:
     """As many as a slice keeps for leading its window."""
-    steps = internal.steps_of(sketch)
-    return [leader for leader, _ in steps.summary(steps.options.keep // 2).heaviest]
+    engine = engine_of(sketch)
+    return [leader for leader, _ in engine.summary(engine.options.keep // 2).heaviest]
 
 
 def with_leaders(parcel: Snapshot, undrained: CountMinSketch | None) -> Snapshot:
@@ -28,7 +28,7 @@ def with_leaders(parcel: Snapshot, undrained: CountMinSketch | None) -> Snapshot
     leaders = {age: leaders_of(undrained) if age == ages[0] else [] for age in ages}
     if parcel.options.window:
         # One more, in case a slice has ended since the parcel was read.
-        whole = internal.steps_of(undrained).newest_slices(min(ages[-1] + 2, len(slices)))
+        whole = engine_of(undrained).newest_slices(min(ages[-1] + 2, len(slices)))
         for age, one in enumerate(reversed(whole.slices), parcel.tick - whole.tick):
             if age in leaders and one.parts:
                 leaders[age] += leaders_of(_alone(one, options))
@@ -38,7 +38,7 @@ def with_leaders(parcel: Snapshot, undrained: CountMinSketch | None) -> Snapshot
 
 
 def _alone(one: Slice, options: Options) -> CountMinSketch:
-    return internal.sketch_from(Snapshot(options, 0, (one,)), None)
+    return sketch_from(Snapshot(options, 0, (one,)), None)
 
 
 def admit(leaders: list[Candidate], one: Slice, options: Options) -> Slice:
@@ -48,7 +48,7 @@ def admit(leaders: list[Candidate], one: Slice, options: Options) -> Slice:
     counters, exported, *registers = one.parts
     floor, own = from_exported(exported, options.depth)
     if len({key.digest for key in own + leaders}) > 2 * options.keep:
-        heaviest = internal.steps_of(_alone(one, options)).summary(options.keep).heaviest
+        heaviest = engine_of(_alone(one, options)).summary(options.keep).heaviest
         own = [key for key, _ in heaviest]
         if len(heaviest) == options.keep:  # or else only keys with no count have gone
             floor = max(floor, heaviest[-1][1])

@@ -13,8 +13,9 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 
-from ..._api import internal
-from ..._api.count_min_sketch import CountMinSketch
+from ..._api.count_min_sketch import CountMinSketch, sketch_with
+from ..._api.merging import check_and_merge
+from ..._api.readable import engine_of
 from ..._model.candidates import Candidate
 from ..._model.snapshot import Snapshot
 from ._leaders import leaders_of
@@ -82,7 +83,7 @@ class Ledger(ABC):
 
 def rebuild(known: CountMinSketch, contents: Iterable[Snapshot]) -> None:
     known.reset()
-    internal.merge_snapshots(known, contents)
+    check_and_merge(engine_of(known), contents)
 
 
 class PrivateLedger(Ledger):
@@ -97,8 +98,8 @@ class PrivateLedger(Ledger):
         self.forget_parent()
 
     def _empty(self) -> CountMinSketch:
-        steps = internal.steps_of(self.fresh)
-        return internal.empty_sketch(steps.options, steps.clock)
+        engine = engine_of(self.fresh)
+        return sketch_with(engine.options, engine.clock)
 
     def forget_parent(self) -> None:
         """The parent will send what it had counted."""
@@ -129,7 +130,7 @@ class PrivateLedger(Ledger):
         try:
             self._mover = threading.get_ident()
             self._earlier = self._known, parcel
-            internal.drain_into(self.fresh, parcel)
+            engine_of(self.fresh).copy_to(engine_of(parcel), True)
         finally:
             self._mover = None
 

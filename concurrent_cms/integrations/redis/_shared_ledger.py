@@ -10,9 +10,10 @@ import os
 import struct
 import time
 from collections.abc import Iterable
+from dataclasses import replace
 
-from ..._api import internal
-from ..._api.count_min_sketch import CountMinSketch
+from ..._api.count_min_sketch import CountMinSketch, shared_engine_of, sketch_with
+from ..._api.readable import engine_of, options_of
 from ..._model.snapshot import Snapshot
 from ..._storage import files, folders
 from ..._storage.roles import Role
@@ -38,12 +39,15 @@ class SharedLedger(Ledger):
     ) -> None:
         # Counts of other options or another name must never go out with these.
         name = hashlib.sha256(key.encode("utf-8", "surrogatepass")).hexdigest()[:16]
-        options = folders.file_name(internal.options_of(template)).removesuffix(".sketch")
-        folder = os.path.join(folder, f"{options}-{name}")
+        prefix = folders.file_name(options_of(template)).removesuffix(".sketch")
+        folder = os.path.join(folder, f"{prefix}-{name}")
         folders.make(folder, mode)
 
         def sketch(part: str) -> CountMinSketch:
-            return internal.shared_like(template, os.path.join(folder, f"{part}.sketch"), mode)
+            # The folder's files are in format version 2, whatever the sketch's options.
+            options = replace(options_of(template), shares_as_version_2=True)
+            path = os.path.join(folder, f"{part}.sketch")
+            return sketch_with(options, engine_of(template).clock, shared=path, mode=mode)
 
         parts = map(sketch, ("fresh", "parcel", "known0", "known1"))
         self.fresh, self._outbox, *self._known = parts
@@ -53,7 +57,7 @@ class SharedLedger(Ledger):
         self._words = memoryview(self._bytes).cast("I")  # only ever indexed
         self.courier_role = Role(os.path.join(folder, "courier"), model)
         self._syncer = Role(os.path.join(folder, "turn"), model)  # its name is in the format
-        self._moves = internal.move_counter_of(self.fresh)
+        self._moves = shared_engine_of(self.fresh).moves
         self._layers: tuple[tuple[int, int], Layers] = (-1, -1), ()
         self._own_error: Exception | None = None
         self._error_type = error_type  # for the errors of other processes
@@ -78,7 +82,7 @@ class SharedLedger(Ledger):
         return self._outbox if len(self.earlier()) > 1 else None
 
     def make_parcel(self) -> None:
-        internal.move_counts(self.fresh, self._outbox)
+        shared_engine_of(self.fresh).move_to(engine_of(self._outbox))
 
     def _is_about_this_parcel(self, word: int) -> bool:
         return self._words[word] == self._moves() % _WORD

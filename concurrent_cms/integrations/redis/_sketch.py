@@ -6,8 +6,8 @@ import time
 from datetime import timedelta
 from typing import Any, Self
 
-from ..._api import internal
 from ..._api.count_min_sketch import CountMinSketch
+from ..._api.readable import options_of
 from ..._model.checks import as_seconds
 from ..._model.errors import SketchError
 from ..._runtime.background import NETWORK_SECONDS, Background, Jobs, notice_fork
@@ -51,7 +51,7 @@ class RedisSketch(LocalCounts):
         template = CountMinSketch(**sketch_options)
         self._library = library_of(client)
         self._connect = connector_for(client, self._library)
-        self._key = key_of(name, internal.options_of(template))
+        self._key = key_of(name, options_of(template))
         if shared is None:
             self._role = None
             super().__init__(PrivateLedger(template))

@@ -3,8 +3,9 @@
 import zlib
 from collections.abc import Iterable
 
-from ..._api import internal
-from ..._api.count_min_sketch import CountMinSketch
+from ..._api.count_min_sketch import CountMinSketch, sketch_with
+from ..._api.merging import check_and_merge
+from ..._api.readable import engine_of
 from ..._model.errors import CorruptSketchError
 from ..._model.snapshot import Snapshot
 from ..._storage import saved
@@ -39,11 +40,11 @@ class WholeLog(Log):
         if news.ids[-1] == seen_id:
             return
         if news.is_behind or counts is None:
-            counts = internal.empty_sketch(self._options, self._clock)
+            counts = sketch_with(self._options, self._clock)
         else:
             counts = counts.copy()
         for encoded in *news.base, *news.parcels:
-            internal.merge_snapshots(counts, [self._decode(encoded)])
+            check_and_merge(engine_of(counts), [self._decode(encoded)])
         self._copy = news.ids[-1], counts
 
     def _is_due(self, news: News) -> bool:
@@ -56,7 +57,7 @@ class WholeLog(Log):
 
     def contents(self) -> Iterable[Snapshot]:
         counts = self._copy[1]
-        return [] if counts is None else [internal.snapshot_of(counts)]
+        return [] if counts is None else [engine_of(counts).snapshot(is_busy=False)]
 
     def forget(self) -> None:
         self._copy = b"", None

@@ -10,7 +10,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
-from ..._api import internal
+from ..._api.count_min_sketch import sketch_with
+from ..._api.merging import check_and_merge
+from ..._api.readable import engine_of
 from ..._model.candidates import Candidate
 from ..._model.errors import CorruptSketchError
 from ..._model.options import Clock, Options
@@ -93,12 +95,12 @@ class SlicedLog(Log):
         """The base's slices at these ticks, with the additions."""
         folded, leaders = {}, self._fleets_leaders() if additions else []
         for tick, slices in additions.items():
-            counts = internal.empty_sketch(self._slice_options, None)
+            counts = sketch_with(self._slice_options, None)
             terms = self._copy.base.get(tick, Slice()), *slices
-            internal.merge_snapshots(
-                counts, (Snapshot(self._slice_options, 0, (one,)) for one in terms)
+            check_and_merge(
+                engine_of(counts), (Snapshot(self._slice_options, 0, (one,)) for one in terms)
             )
-            (together,) = internal.snapshot_of(counts).slices
+            (together,) = engine_of(counts).snapshot(is_busy=False).slices
             folded[tick] = admit(leaders, together, self._slice_options)
         return folded
 

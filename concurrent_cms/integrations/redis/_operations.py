@@ -1,12 +1,15 @@
-"""The steps that read a `RedisSketch`: each sums the sketches of its ledger."""
+"""The operations that read a `RedisSketch`: each sums the sketches of its ledger."""
 
 import itertools
 import time
 from collections.abc import Callable, Iterable
 from typing import TypeVar
 
-from ..._api import internal, questions
+from ..._api import questions
 from ..._api.count_min_sketch import CountMinSketch
+from ..._api.merging import merge_together
+from ..._api.readable import engine_of
+from ..._engines.protocol import Engine, now
 from ..._model import decision
 from ..._model.checks import MAX_TOTAL, as_count
 from ..._model.options import Clock, Options
@@ -18,13 +21,13 @@ T = TypeVar("T")
 BySlice = tuple[int, list[int]]
 
 
-class FleetSteps:
+class FleetOperations:
     name = "redis"
 
     def __init__(self, ledger: Ledger, try_add_fresh: Callable[[object, int, int], bool]) -> None:
-        steps = internal.steps_of(ledger.fresh)
-        self.options, self.clock = steps.options, steps.clock
-        self._max_count = steps.options.max_count
+        engine = engine_of(ledger.fresh)
+        self.options, self.clock = engine.options, engine.clock
+        self._max_count = engine.options.max_count
         self._ledger, self._fresh, self._try_add_fresh = ledger, ledger.fresh, try_add_fresh
 
     def read_each(self, read: Callable[[CountMinSketch], T]) -> list[T]:
@@ -48,27 +51,27 @@ class FleetSteps:
         if most_keys:
             return questions.frozen(self).summary(most_keys)
         totals, _, registers = zip(
-            *self.read_each(lambda one: internal.steps_of(one).summary(0)), strict=True
+            *self.read_each(lambda one: engine_of(one).summary(0)), strict=True
         )
         return Summary(min(sum(totals), MAX_TOTAL), [], bytes(map(max, *registers)))
 
     def newest_slices(self, how_many: int, /) -> Snapshot:
         if how_many:
             return questions.frozen(self).newest_slices(how_many)
-        layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(0))
+        layers = self.read_each(lambda one: engine_of(one).newest_slices(0))
         tick, totals = self._sum(((one.tick, one.totals()) for one in layers), MAX_TOTAL)
         return Snapshot(self.options, tick, tuple(map(Slice, totals)))
 
-    def blank(self, options: Options, clock: Clock | None, /) -> internal.Steps:
-        return internal.steps_of(self._fresh).blank(options, clock)
+    def blank(self, options: Options, clock: Clock | None, /) -> Engine:
+        return engine_of(self._fresh).blank(options, clock)
 
-    def copy_to(self, blank: internal.Steps, drain: bool, /) -> None:
+    def copy_to(self, blank: Engine, drain: bool, /) -> None:
         assert not drain
         length = self.options.ring_length
-        layers = self.read_each(lambda one: internal.steps_of(one).newest_slices(length))
+        layers = self.read_each(lambda one: engine_of(one).newest_slices(length))
         if (undrained := self._ledger.undrained) is not None:
-            layers.append(internal.steps_of(undrained).newest_slices(length).only_candidates())
-        questions.merge_together(blank, layers)
+            layers.append(engine_of(undrained).newest_slices(length).only_candidates())
+        merge_together(blank, layers)
 
     def _sum(self, readings: Iterable[BySlice], most: int = 0) -> BySlice:
         readings = list(readings)
@@ -78,10 +81,10 @@ class FleetSteps:
         return newest, [min(sum(column), most or self._max_count) for column in columns]
 
     def history(self, key: object, /) -> BySlice:
-        return self._sum(self.read_each(lambda one: internal.steps_of(one).history(key)))
+        return self._sum(self.read_each(lambda one: engine_of(one).history(key)))
 
     def outlook(self, key: object, /) -> BySlice:
-        return self._sum(self.read_each(lambda one: internal.steps_of(one).outlook(key)))
+        return self._sum(self.read_each(lambda one: engine_of(one).outlook(key)))
 
     def count_many(self, keys: memoryview) -> list[int]:
         return list(map(sum, zip(*self.read_each(lambda one: one.count_many(keys)), strict=True)))
@@ -93,10 +96,10 @@ class FleetSteps:
         while True:
             # The estimate comes first, so that a hit which overlaps cannot be missed by both.
             readings = self.read_each(
-                lambda one: (one is self._fresh and one[key], internal.steps_of(one).history(key))
+                lambda one: (one is self._fresh and one[key], engine_of(one).history(key))
             )
             tick, history = self._sum(history for _, history in readings)
-            position = self.options.position_at(internal.now(self))
+            position = self.options.position_at(now(self))
             lead = decision.tolerance(position)
             progress = position + lead - tick
             made = decision.decide(
