@@ -13,7 +13,7 @@ from concurrent_cms import CountMinSketch
 from .. import builds
 from ..streams import zipf
 from .contenders import CONTENDERS, IS_FREE_THREADED, OPTIONS, in_use
-from .timing import looping, race, ratio, table
+from .timing import looping, paired_ratio, race, ratio, table
 
 KEYS = 100_000
 
@@ -90,16 +90,15 @@ def replaced_clocks() -> None:
             ]
             for _ in range(9)
         ]
-    print(
-        f"\nThe check adds {ratio(*map(list, zip(*times, strict=True))) - 1:.1%} to a windowed add."
-    )
+    share = paired_ratio(*map(list, zip(*times, strict=True))) - 1
+    print(f"\nThe check adds {share:.1%} to a windowed add.")
 
 
 def _windowed_add() -> float:
-    """Against an empty method, since the two builds cannot take turns in one process."""
+    """Against an empty method, since the two builds cannot be loaded into one process."""
     keys = zipf(KEYS)
     jobs = (
         looping(in_use(window=60), "sketch.add(key)", keys),
         looping([], "sketch.count(key)", keys),
     )
-    return ratio(*race(dict(enumerate(jobs))).values())
+    return paired_ratio(*race(dict(enumerate(jobs))).values())

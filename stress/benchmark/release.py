@@ -15,7 +15,7 @@ from ..support import Clock
 from .batches import batch, integers
 from .contenders import NOT_CONSERVATIVE, RECOMMENDED, in_use
 from .threads import together
-from .timing import Job, looping, race, ratio, table
+from .timing import Job, looping, paired_ratio, race, table
 
 _INCREMENT, _ADD, _COUNT = "sketch.increment(key)", "sketch.add(key)", "sketch.count(key)"
 _OPTIONS: list[dict[str, Any]] = [
@@ -132,7 +132,7 @@ def side_by_side(package: str, other: str, heads: list[str]) -> None:
         rows, both = [], (_jobs(name, Path(folder)) for name in (package, other))
         for (title, ours), (_, theirs) in zip(*both, strict=True):
             times = race({package: ours, other: theirs}, 61).values()
-            rows.append((title, *map(statistics.median, times), f"{ratio(*times):.2f}"))
+            rows.append((title, *map(statistics.median, times), f"{paired_ratio(*times):.2f}"))
     table(heads, rows)
 
 
@@ -140,5 +140,5 @@ def release() -> None:
     with tempfile.TemporaryDirectory() as name:
         builds.build_release(builds.RELEASES[-1], Path(name), "released_cms")
         sys.path.append(name)
-        heads = ["Beside the release", "ns", "Released, ns", "Time ÷ released"]
+        heads = ["Beside the release", "ns", "Released, ns", "Median of the rounds' ratios"]
         side_by_side("concurrent_cms", "released_cms", heads)

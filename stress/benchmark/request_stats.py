@@ -94,6 +94,8 @@ def recording(streams: Streams) -> None:
             size = _in_a_process(_size_after_many_keys, True)
             rows.append(("A shared `record`", *speed["ours"], *size))
             rows.append(("The same, of a slow error", *speed["bad"], "", "", ""))
+        else:
+            rows.append(("`record`, in the next row's process", *speed["ours"], "", "", ""))
         size = _in_a_process(_size_after_many_keys, False, multiprocess_mode=mode)
         rows.append((name, *speed["theirs"], *size))
     table(["One request", "ns", "Time ÷ `record`'s", "Series", "Memory, MB", "Files, MB"], rows)

@@ -1,4 +1,4 @@
-"""Timing contenders in turns, so that a slow moment on the machine falls on all of them."""
+"""Timing contenders in interleaved rounds, so that a slow moment falls on all of them."""
 
 import multiprocessing
 import random
@@ -52,7 +52,12 @@ def in_a_new_process(measure: Callable[..., Result], *arguments: object) -> Resu
 
 
 def ratio(above: list[float], below: list[float]) -> float:
-    """The median of each round's own ratio."""
+    """The ratio of the medians, so that it agrees with the figures that are printed beside it."""
+    return statistics.median(above) / statistics.median(below)
+
+
+def paired_ratio(above: list[float], below: list[float]) -> float:
+    """The median of each round's own ratio, which can tell apart two builds a few percent apart."""
     return statistics.median(a / b for a, b in zip(above, below, strict=True))
 
 
@@ -62,7 +67,8 @@ def percentile(values: Iterable[float], percent: float) -> float:
 
 
 def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 20 else f"{value:.1f}" if value >= 2 else f"{value:.2g}"
+    """Three digits at least, so that a ratio can be checked against its two figures."""
+    return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
