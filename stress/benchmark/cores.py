@@ -102,7 +102,7 @@ def _latencies(sketch: Any, method: str, threads: int) -> list[float]:
 
 
 def contention() -> None:
-    """Calls that return an answer are serialized by the lock. Each latency includes one reading of the clock."""
+    """The lock serializes calls that answer. Each latency includes one reading of the clock."""
     adds = {name: _SKETCHES[name] for name in list(OPTIONS)[:6:2]}
     hits = {"100 a minute": functools.partial(RateLimiter, 100)}
     rows = []
