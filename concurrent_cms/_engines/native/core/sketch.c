@@ -118,7 +118,7 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
         cms_control *control = cms_control_of(&sketch->block);
         cms_robust_result result =
             sketch->side_file ? cms_slot_lock_take(&control->slot_lock, sketch->side_file, wait)
-                              : cms_robust_take(&control->mutex, wait ? CMS_MOMENT_NS : 0);
+                              : cms_robust_take(&control->mutex, wait ? CMS_WAIT_TIMEOUT_NS : 0);
         if (result == CMS_ROBUST_INHERITED) {
             CMS_COUNT_HELD(CMS_WRITE, 1); /* a reader too has the file to itself */
             cms_repair(&sketch->block);

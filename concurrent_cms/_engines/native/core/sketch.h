@@ -132,12 +132,12 @@ CMS_INLINE bool cms_count_by_fast_path(cms_sketch *sketch, cms_key key, uint64_t
         sketch->shared; /* then as a writer, whose release needs no atomic instruction */
     if (is_shared && cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
         return false;
-    bool may = is_shared || cms_begin_seqlock_read(sketch, &sequence);
+    bool is_allowed = is_shared || cms_begin_seqlock_read(sketch, &sequence);
     *estimate = rows->ops.estimate_digest(rows, cms_table_of(cms_slice_at(&sketch->block, 0)),
                                           sketch->hasher.row_constants, digest);
     if (is_shared)
         cms_leave(sketch, CMS_WRITE);
-    return is_shared || (cms_seqlock_end(&sketch->lock, sequence) && may);
+    return is_shared || (cms_seqlock_end(&sketch->lock, sequence) && is_allowed);
 }
 
 #endif

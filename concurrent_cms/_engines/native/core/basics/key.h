@@ -59,7 +59,7 @@ CMS_INLINE void cms_encode_integer(uint8_t *out, bool negative, uint64_t magnitu
 }
 
 /* One store even on a 32-bit machine, so that a kill cannot leave half of it. */
-CMS_INLINE void cms_store_whole(volatile uint64_t *at, uint64_t value) {
+CMS_INLINE void cms_store_atomic(volatile uint64_t *at, uint64_t value) {
     atomic_store_explicit((volatile _Atomic uint64_t *)at, value, memory_order_relaxed);
 }
 

@@ -8,12 +8,12 @@ void *cms_allocate(size_t size) {
 /* Not by `memcmp`: that of musl, and the one that zig may link in, go a byte at a time. */
 static bool are_all_zero(const uint8_t *bytes, size_t size) {
     typedef uint64_t Words __attribute__((vector_size(16), aligned(1), may_alias));
-    enum { STEP = 16 };
+    enum { UNROLL = 16 };
     size_t at = 0;
-    for (; size - at >= STEP * sizeof(Words); at += STEP * sizeof(Words)) {
+    for (; size - at >= UNROLL * sizeof(Words); at += UNROLL * sizeof(Words)) {
         Words bits = {0};
 #pragma GCC unroll 16
-        for (size_t i = 0; i < STEP; i++)
+        for (size_t i = 0; i < UNROLL; i++)
             bits |= ((const Words *)(bytes + at))[i];
         if (bits[0] | bits[1])
             return false;
@@ -26,10 +26,10 @@ static bool are_all_zero(const uint8_t *bytes, size_t size) {
 size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at) {
     /* Saved bytes may start anywhere, and a run must not end in the middle of a counter. */
     uintptr_t start = (uintptr_t)bytes & -(uintptr_t)sizeof(uint64_t);
-    for (size_t run; *at < size; *at += run) {
-        run = cms_min(CMS_PAGE - (start + *at) % CMS_PAGE, size - *at);
-        if (!are_all_zero(bytes + *at, run))
-            return run;
+    for (size_t span; *at < size; *at += span) {
+        span = cms_min(CMS_PAGE - (start + *at) % CMS_PAGE, size - *at);
+        if (!are_all_zero(bytes + *at, span))
+            return span;
     }
     return 0;
 }
@@ -40,5 +40,5 @@ bool cms_is_zero(const uint8_t *bytes, size_t size) {
 
 void cms_zero(uint8_t *bytes, size_t size) {
     FOR_USED_PAGES (bytes, size)
-        memset(bytes + at, 0, run);
+        memset(bytes + at, 0, span);
 }

@@ -11,7 +11,7 @@ enum { CMS_PAGE = 4096, CMS_CACHE_LINE = 64, CMS_LINE_PAIR = 128 /* which are fe
 size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at);
 
 #define FOR_USED_PAGES(bytes, size)                                                                \
-    for (size_t at = 0, run; (run = cms_next_used_page(bytes, size, &at)) != 0; at += run)
+    for (size_t at = 0, span; (span = cms_next_used_page(bytes, size, &at)) != 0; at += span)
 
 /* Memory on cache lines of its own, or NULL. `cms_free` releases it. */
 void *cms_allocate(size_t size);

@@ -48,7 +48,7 @@ void cms_buffers_free(cms_buffers *buffers) {
     *buffers = (cms_buffers){.block = buffers->block, .hasher = buffers->hasher};
 }
 
-cms_buffer *cms_buffers_move(cms_buffers *buffers) {
+cms_buffer *cms_buffers_probe(cms_buffers *buffers) {
     for (unsigned tries = 0; tries < MOST_ROUNDS * most_buffers(); tries++) {
         if (tries && tries % most_buffers() == 0)
             cms_yield(); /* all are held, so most of their holders are waiting for a core */
@@ -68,9 +68,9 @@ cms_buffer *cms_buffers_move(cms_buffers *buffers) {
 }
 
 /* A full buffer would send its thread to flush them all, so the holder is first let finish. */
-static bool take_table(cms_buffers *buffers, bool is_urgent) {
+static bool try_sketch_lock(cms_buffers *buffers, bool should_retry) {
     for (unsigned round = 0; !cms_rwlock_try(buffers->block->lock, CMS_WRITE); round++) {
-        if (!is_urgent || round == MOST_ROUNDS || buffers->bypass)
+        if (!should_retry || round == MOST_ROUNDS || buffers->bypass)
             return false;
         cms_yield();
     }
@@ -87,15 +87,15 @@ static void add_run(cms_buffers *buffers, cms_buffer *buffer, cms_slice *slice) 
 
 unsigned cms_buffers_end_run(cms_buffers *buffers, cms_buffer *buffer) {
     const cms_block *block = buffers->block;
-    bool is_alone = atomic_load_explicit(&buffers->probe, memory_order_relaxed) == 0;
-    bool is_apart = !is_alone && cms_is_worth_own_table(block, buffer->added);
-    if (is_apart && !buffer->own_table && buffers->size < MOST_MEMORY &&
+    bool is_uncontended = atomic_load_explicit(&buffers->probe, memory_order_relaxed) == 0;
+    bool wants_own_table = !is_uncontended && cms_is_worth_own_table(block, buffer->added);
+    if (wants_own_table && !buffer->own_table && buffers->size < MOST_MEMORY &&
         (buffer->own_table = cms_own_table(block)))
         buffers->size += block->slice_size;
     cms_run_locate(cms_run_of(buffer), block);
-    if (is_apart && buffer->own_table) {
+    if (wants_own_table && buffer->own_table) {
         add_run(buffers, buffer, buffer->own_table);
-    } else if (take_table(buffers, !is_alone)) {
+    } else if (try_sketch_lock(buffers, !is_uncontended)) {
         add_run(buffers, buffer, cms_newest_slice(block));
         cms_rwlock_release(buffers->block->lock, CMS_WRITE);
     } else {
@@ -123,7 +123,7 @@ static void lock_for_flush(cms_buffers *buffers, cms_buffer *buffer) {
 }
 
 /* Returns how many keys it had been given. */
-static uint64_t empty(cms_buffers *buffers, cms_buffer *buffer) {
+static uint64_t flush_buffer(cms_buffers *buffers, cms_buffer *buffer) {
     const cms_block *block = buffers->block;
     cms_run_locate(cms_run_of(buffer), block);
     add_run(buffers, buffer, cms_newest_slice(block));
@@ -150,7 +150,7 @@ void cms_buffers_flush(cms_buffers *buffers) {
         return;
     buffers->pending &= ~held;
     FOR_EACH_BIT (held)
-        keys += empty(buffers, buffers->slots[__builtin_ctzll(left)].buffer);
+        keys += flush_buffer(buffers, buffers->slots[__builtin_ctzll(left)].buffer);
     if (keys < TOO_FEW_TO_FLUSH)
         atomic_store_explicit(&buffers->bypass, BYPASS_LENGTH, memory_order_relaxed);
 }

@@ -78,7 +78,7 @@ CMS_INLINE bool cms_buffers_are_pending(cms_buffers *buffers) {
 }
 
 /* Finds this thread another buffer, and locks it. NULL if the caller should add for itself. */
-cms_buffer *cms_buffers_move(cms_buffers *buffers);
+cms_buffer *cms_buffers_probe(cms_buffers *buffers);
 
 /* Adds the run if it can. Returns the state in which to leave the buffer. */
 unsigned cms_buffers_end_run(cms_buffers *buffers, cms_buffer *buffer);
@@ -102,7 +102,7 @@ CMS_INLINE cms_buffer *cms_buffers_take(cms_buffers *buffers) {
                 return state == CMS_BUFFER_FREE ? buffer : NULL;
         }
     }
-    return cms_buffers_move(buffers);
+    return cms_buffers_probe(buffers);
 }
 
 /* `count` is above 0. False if the caller should add for itself, and then report that it has. */
@@ -125,9 +125,9 @@ CMS_INLINE bool cms_buffers_add(cms_buffers *buffers, const cms_key *key, uint64
     run->counts[at] = count;
     if (count != 1)
         run->has_counts = true;
-    bool is_whole = at == CMS_RUN - 1 ||
-                    (has_label && run->labels.size > CMS_BUFFER_LABELS - CMS_LARGEST_LABEL);
-    unsigned state = is_whole ? cms_buffers_end_run(buffers, buffer) : CMS_BUFFER_FREE;
+    bool is_full = at == CMS_RUN - 1 ||
+                   (has_label && run->labels.size > CMS_BUFFER_LABELS - CMS_LARGEST_LABEL);
+    unsigned state = is_full ? cms_buffers_end_run(buffers, buffer) : CMS_BUFFER_FREE;
     atomic_store_explicit(&buffer->state, state, memory_order_release);
     return true;
 }

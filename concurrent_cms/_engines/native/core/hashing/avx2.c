@@ -110,7 +110,7 @@ AVX2 static void hash_integers(const uint64_t seed[2], bool is_signed, const uin
 AVX2 CMS_INLINE __m256 four_columns(const uint64_t *digests, uint64_t multiplier, uint32_t width) {
     __m256i digest = (__m256i)load(digests);
     __m256i low = _mm256_mul_epu32(digest, (__m256i)splat(multiplier));
-    __m256i cross = _mm256_mullo_epi32(digest, (__m256i)splat(cms_rotate(multiplier, 32)));
+    __m256i cross = _mm256_mullo_epi32(digest, (__m256i)splat(cms_rotate_left(multiplier, 32)));
     __m256i top = _mm256_add_epi32(_mm256_srli_epi64(_mm256_add_epi32(low, cross), 32), cross);
     return (__m256)_mm256_mul_epu32(top, (__m256i)splat(width));
 }

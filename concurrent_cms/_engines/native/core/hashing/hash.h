@@ -27,7 +27,7 @@ typedef struct {
     uint64_t v0, v1, v2, v3;
 } cms_sip;
 
-CMS_INLINE uint64_t cms_rotate(uint64_t word, int bits) {
+CMS_INLINE uint64_t cms_rotate_left(uint64_t word, int bits) {
     return word << bits | word >> (64 - bits);
 }
 
@@ -52,7 +52,7 @@ CMS_INLINE cms_sip cms_sip_start(const uint64_t seed[2]) {
 
 CMS_INLINE cms_sip cms_sip_absorb(cms_sip s, uint64_t word) {
     s.v3 ^= word;
-    CMS_SIP_ROUND(s, cms_rotate);
+    CMS_SIP_ROUND(s, cms_rotate_left);
     s.v0 ^= word;
     return s;
 }
@@ -61,7 +61,7 @@ CMS_INLINE uint64_t cms_sip_finish(cms_sip s, uint64_t last_word) {
     s = cms_sip_absorb(s, last_word);
     s.v2 ^= 0xff;
     for (int round = 0; round < 3; round++)
-        CMS_SIP_ROUND(s, cms_rotate);
+        CMS_SIP_ROUND(s, cms_rotate_left);
     return s.v0 ^ s.v1 ^ s.v2 ^ s.v3;
 }
 

@@ -85,11 +85,11 @@ CMS_INLINE uint64_t raise_counter(uint64_t *at, size_t place, uint64_t count) {
     unsigned shift = SHIFTS[place][level_of(word)];
     uint64_t counter = word >> shift & largest;
     if (__builtin_expect(count <= largest - counter, 1)) {
-        cms_store_whole(at, word + (count << shift));
+        cms_store_atomic(at, word + (count << shift));
         return counter + count;
     }
     word = raised_by_folding(word, place, count, false);
-    cms_store_whole(at, word);
+    cms_store_atomic(at, word);
     return counter_at(word, place);
 }
 
@@ -166,7 +166,7 @@ static uint64_t add_conservative(const cms_rows *rows, void *table, const cms_lo
             word += shortfall * ONES[places[r] * LEVELS + level_of(word)];
         else
             word = raised_by_folding(word, places[r], shortfall, true);
-        cms_store_whole(words[r], word);
+        cms_store_atomic(words[r], word);
     }
     return target;
 }
@@ -309,7 +309,7 @@ static void increment_along(uint64_t *row, const cms_cells *cells, size_t keys) 
         uint64_t raised = word + ONES[which];
         if (__builtin_expect((raised & MASKS[which]) == 0, 0))
             raised = raised_by_folding(*at, cells->places[i], 1, false);
-        cms_store_whole(at, raised);
+        cms_store_atomic(at, raised);
     }
 }
 
@@ -322,8 +322,8 @@ static void add_along(void *row, const cms_cells *cells, const uint64_t *counts,
         raise_counter((uint64_t *)row + cells->columns[i], cells->places[i], counts[i]);
 }
 
-static void lower_along(const void *row, const void *other, const cms_cells *cells,
-                        uint64_t *estimates, size_t keys) {
+static void min_along(const void *row, const void *other, const cms_cells *cells,
+                      uint64_t *estimates, size_t keys) {
     (void)other;
     for (size_t i = 0; i < keys; i++)
         estimates[i] = cms_min(
@@ -334,7 +334,7 @@ CMS_INLINE void sum_words(uint64_t *into, const uint8_t *from, size_t size, bool
     for (size_t at = 0; at < size; at += sizeof *into, into++) {
         uint64_t term = cms_load(from + at, sizeof term);
         if (term)
-            cms_store_whole(into, *into ? merged(*into, term, by_maximum) : term);
+            cms_store_atomic(into, *into ? merged(*into, term, by_maximum) : term);
     }
 }
 
@@ -346,12 +346,12 @@ static void sum_conservative(void *into, const void *from, size_t size) {
     sum_words(into, from, size, true);
 }
 
-static void halve(void *run, void *carries, bool round_up, size_t size) {
+static void halve(void *span, void *carries, bool round_up, size_t size) {
     (void)carries;
-    for (uint64_t *word = run, *end = word + size / sizeof *word; word < end; word++) {
+    for (uint64_t *word = span, *end = word + size / sizeof *word; word < end; word++) {
         uint64_t odd = *word & LOW_BITS[level_of(*word)];
         uint64_t halves = ((*word & FULL) - odd) / 2 + (round_up ? odd : 0);
-        cms_store_whole(word, halves ? (*word & ~FULL) | halves : 0);
+        cms_store_atomic(word, halves ? (*word & ~FULL) | halves : 0);
     }
 }
 
@@ -394,7 +394,7 @@ size_t cms_packed_next_cell(size_t column, uint64_t *mixed) {
      .increment_digest = increment_digest,                                                         \
      .estimate_digest = estimate_digest,                                                           \
      .add_along = add_along,                                                                       \
-     .lower_along = lower_along,                                                                   \
+     .min_along = min_along,                                                                       \
      .increment_until = increment_by_avx2,                                                         \
      .sum = sum_##kind,                                                                            \
      .halve = halve,                                                                               \

@@ -28,8 +28,8 @@ void cms_add_counters(const cms_rows *rows, uint8_t *into, bool empty, const uin
                       size_t size) {
     FOR_USED_PAGES (from, size) {
         if (empty) /* reading a new page before writing it would fault twice */
-            memcpy(into + at, from + at, run);
+            memcpy(into + at, from + at, span);
         else
-            rows->ops.sum(into + at, from + at, run);
+            rows->ops.sum(into + at, from + at, span);
     }
 }

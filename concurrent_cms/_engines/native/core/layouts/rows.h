@@ -63,8 +63,8 @@ typedef struct {
      * counter is near saturating. */
     void (*add_along)(void *row, const cms_cells *, const uint64_t *counts, size_t keys,
                       bool unchecked);
-    void (*lower_along)(const void *row, const void *other, const cms_cells *, uint64_t *estimates,
-                        size_t keys);
+    void (*min_along)(const void *row, const void *other, const cms_cells *, uint64_t *estimates,
+                      size_t keys);
 
     /* Adds 1 for each key from `first` on, in order, until `end`, or a key whose estimate would
      * pass its threshold or that would fold a word. Returns where. It needs AVX2, or is NULL. */
@@ -80,7 +80,7 @@ typedef struct {
                    size_t ring_length);
     /* `carries` has a counter for each one in the run: the 0 or 1 that newer slices left over.
      * A layout whose tables cannot be summed goes by `round_up` instead. */
-    void (*halve)(void *run, void *carries, bool round_up, size_t size);
+    void (*halve)(void *span, void *carries, bool round_up, size_t size);
 
     /* From a counter's bytes to its entries, whose number it returns; and from one entry back. */
     size_t (*split)(uint64_t counter, cms_entry *entries);

@@ -14,14 +14,14 @@ CMS_INLINE COUNTER NAME(plus)(COUNTER a, COUNTER b) {
  * Elsewhere a plain store is whole already, and lets loops be vectorized. */
 CMS_INLINE void NAME(store)(COUNTER *counter, COUNTER value) {
 #if BITS == 64 && SIZE_MAX < UINT64_MAX
-    cms_store_whole(counter, value);
+    cms_store_atomic(counter, value);
 #else
     *counter = value;
 #endif
 }
 
-CMS_INLINE COUNTER NAME(raise)(COUNTER *counter, COUNTER step) {
-    COUNTER raised = NAME(plus)(*counter, step);
+CMS_INLINE COUNTER NAME(raise)(COUNTER *counter, COUNTER amount) {
+    COUNTER raised = NAME(plus)(*counter, amount);
     NAME(store)(counter, raised);
     return raised;
 }
@@ -29,9 +29,9 @@ CMS_INLINE COUNTER NAME(raise)(COUNTER *counter, COUNTER step) {
 static uint64_t NAME(add)(const cms_rows *rows, void *table, const cms_location *key,
                           uint64_t count) {
     const size_t stride = rows->row_size / sizeof(COUNTER), depth = rows->depth;
-    COUNTER *row = table, step = NAME(clamp)(count), least = FULL;
+    COUNTER *row = table, amount = NAME(clamp)(count), least = FULL;
     for (size_t r = 0; r < depth; r++, row += stride) {
-        COUNTER raised = NAME(raise)(row + key->columns[r], step);
+        COUNTER raised = NAME(raise)(row + key->columns[r], amount);
         least = raised < least ? raised : least;
     }
     return least;
@@ -113,8 +113,8 @@ static void NAME(add_along)(void *row, const cms_cells *cells, const uint64_t *c
     }
 }
 
-static void NAME(lower_along)(const void *row, const void *other, const cms_cells *cells,
-                              uint64_t *estimates, size_t keys) {
+static void NAME(min_along)(const void *row, const void *other, const cms_cells *cells,
+                            uint64_t *estimates, size_t keys) {
     const COUNTER *first = row, *second = other;
     for (size_t i = 0; i < keys; i++) {
         COUNTER value =
@@ -150,9 +150,9 @@ static void NAME(expire)(void *sum, void *expired, size_t size, const uint8_t *r
     memset(expired, 0, size);
 }
 
-static void NAME(halve)(void *run, void *carries, bool round_up, size_t size) {
+static void NAME(halve)(void *span, void *carries, bool round_up, size_t size) {
     (void)round_up;
-    COUNTER *counters = run, *carried = carries;
+    COUNTER *counters = span, *carried = carries;
     for (size_t i = 0; i < size / sizeof(COUNTER); i++) {
         COUNTER odd = counters[i] & 1;
         NAME(store)(counters + i, (COUNTER)(counters[i] / 2 + (odd & carried[i])));
@@ -178,7 +178,7 @@ static const cms_counter_ops NAME(ops) = {
     .increment_digest = NAME(increment_digest),
     .estimate_digest = NAME(estimate_digest),
     .add_along = NAME(add_along),
-    .lower_along = NAME(lower_along),
+    .min_along = NAME(min_along),
     .sum = NAME(sum),
     .expire = NAME(expire),
     .halve = NAME(halve),

@@ -35,7 +35,7 @@ static bool list_row(const cms_rows *rows, List *list, uint64_t first, const uin
     const size_t size = rows->width * rows->ops.counter_size;
     const size_t per_word = sizeof(uint64_t) / rows->ops.counter_size;
     FOR_USED_PAGES (row, size) {
-        for (size_t word = at; word < at + run; word += sizeof(uint64_t)) {
+        for (size_t word = at; word < at + span; word += sizeof(uint64_t)) {
             uint64_t bits = size - word >= sizeof bits ? cms_load(row + word, sizeof bits)
                                                        : cms_load(row + word, size - word);
             if (bits && !list_word(rows, list, first + word / sizeof bits * per_word, bits))

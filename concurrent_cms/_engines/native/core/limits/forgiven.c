@@ -142,11 +142,11 @@ static void take_checkpoint(const cms_block *block) {
 static void raise_sequence(const cms_block *block, uint64_t digest) {
     Table *table = table_of(block);
     uint64_t sequence = ++table->checkpoint.sequence;
-    size_t length = length_of(block), steps[] = {1, length - 1};
+    size_t length = length_of(block), strides[] = {1, length - 1};
     for (int side = 0; side < 2; side++) {
         size_t at = cms_column(digest, 1, (uint32_t)length);
         for (size_t left = length; left && table->entries[at].value; left--)
-            at = (at + steps[side]) % length;
+            at = (at + strides[side]) % length;
         if (!table->entries[at].value)
             table->entries[at].sequence = sequence;
     }

@@ -43,7 +43,7 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
                         cms_hit hit) {
     uint64_t history[CMS_MAX_SLICES + 1];
     cms_forgiven_prefetch(block, location->digest);
-    (key ? cms_recall_history : cms_history)(block, location, history);
+    (key ? cms_cached_history : cms_history)(block, location, history);
     uint64_t closed = cms_sum_of(history, block->ring_length - 1);
     cms_forgiven_subtract(block, location->digest, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);

@@ -3,7 +3,7 @@
 #include "waiting.h"
 
 enum {
-    COLLISIONS_PER_LOOK = 32,     /* with fewer, writers that have other work back off by chance */
+    COLLISIONS_PER_SAMPLE = 32,   /* with fewer, writers that have other work back off by chance */
     WRITES_PER_COLLISION = 4,     /* with no more than this, the writers do little else */
     BACKOFF_NAP_NS = 50000,       /* Linux's timer slack, so about the shortest sleep there is */
     SHORTEST_BACKOFF_NS = 250000, /* time enough to have the table in one's own cache */
@@ -67,7 +67,7 @@ static bool spin_until_claimed(cms_rwlock *lock, cms_access access) {
 static void poll_until_claimed(cms_rwlock *lock, cms_access access, cms_wait *wait) {
     for (bool claimed = spin_until_claimed(lock, access); !claimed;
          claimed = cms_rwlock_claim(lock, access)) {
-        if (cms_waited(wait) >= CMS_PATIENCE_NS)
+        if (cms_waited(wait) >= CMS_STARVATION_NS)
             atomic_store(&lock->starving, true);
         cms_nap(wait);
     }
@@ -87,11 +87,11 @@ static unsigned writes_so_far(cms_rwlock *lock) {
 }
 
 bool cms_rwlock_collided(cms_rwlock *lock) {
-    if (++lock->collisions % COLLISIONS_PER_LOOK)
+    if (++lock->collisions % COLLISIONS_PER_SAMPLE)
         return false;
     unsigned writes = writes_so_far(lock);
-    return writes - atomic_exchange(&lock->writes_at_last_look, writes) <=
-           WRITES_PER_COLLISION * COLLISIONS_PER_LOOK;
+    return writes - atomic_exchange(&lock->writes_at_last_sample, writes) <=
+           WRITES_PER_COLLISION * COLLISIONS_PER_SAMPLE;
 }
 
 static bool stays_busy_during_a_nap(cms_rwlock *lock) {
@@ -108,7 +108,7 @@ void cms_rwlock_back_off(cms_rwlock *lock) {
     wait_until_first(&lock->backing_off, &self);
     cms_wait as_first = cms_wait_begin();
     while (stays_busy_during_a_nap(lock) &&
-           (cms_waited(&in_all) < CMS_PATIENCE_NS || cms_waited(&as_first) < SHORTEST_BACKOFF_NS))
+           (cms_waited(&in_all) < CMS_STARVATION_NS || cms_waited(&as_first) < SHORTEST_BACKOFF_NS))
         continue;
     leave_queue(&lock->backing_off, &self);
 }

@@ -30,7 +30,7 @@ typedef struct {
 typedef struct {
     _Atomic uint64_t word;
     atomic_bool starving; /* the head of the queue has waited long enough */
-    atomic_uint collisions, writes_at_last_look;
+    atomic_uint collisions, writes_at_last_sample;
     cms_queue waiting, backing_off;
 } cms_rwlock;
 

@@ -56,7 +56,7 @@ uint64_t cms_side_file_claim(cms_side_file *file) {
 
 static cms_side_file *find_or_list(const char *path, uint64_t device, uint64_t inode) {
     cms_side_file *file = first_file;
-    while (file && !cms_lock_file_must_serve(&file->locks, device, inode))
+    while (file && !cms_lock_file_must_share(&file->locks, device, inode))
         file = file->next;
     if (!file && (file = malloc(sizeof *file + strlen(path) + 1))) {
         *file = (cms_side_file){0, cms_lock_file_named(file->path, device, inode), 0, first_file};
@@ -110,8 +110,9 @@ static bool is_dead(cms_side_file *file, uint64_t slot) {
 }
 
 cms_robust_result cms_slot_lock_wait(cms_slot_lock *lock, cms_side_file *file, uint64_t slot) {
-    for (cms_wait wait = cms_wait_begin(); cms_waited(&wait) < CMS_MOMENT_NS; cms_nap(&wait)) {
-        bool starving = cms_waited(&wait) >= CMS_PATIENCE_NS;
+    for (cms_wait wait = cms_wait_begin(); cms_waited(&wait) < CMS_WAIT_TIMEOUT_NS;
+         cms_nap(&wait)) {
+        bool starving = cms_waited(&wait) >= CMS_STARVATION_NS;
         uint64_t owner = atomic_load(&lock->owner);
         bool available =
             owner ? owner != slot && is_dead(file, owner) : starving || !lock->starving;

@@ -8,8 +8,9 @@ enum {
     CMS_SPINS_BEFORE_NAP = 500,  /* about as long as one run of keys holds the lock */
     CMS_FIRST_NAP_NS = 10000,    /* likewise */
     CMS_LONGEST_NAP_NS = 500000, /* what a long wait may overshoot by */
-    CMS_PATIENCE_NS = 1000000,   /* barging until then keeps a convoy from forming */
-    CMS_MOMENT_NS = 20000000,    /* how long a wait for another process may keep signals waiting */
+    CMS_STARVATION_NS = 1000000, /* barging until then keeps a convoy from forming */
+    CMS_WAIT_TIMEOUT_NS =
+        20000000, /* how long a wait for another process may keep signals waiting */
 };
 
 typedef struct {

@@ -174,8 +174,8 @@ static void count_in(const cms_run *run, const cms_rows *rows, const uint8_t *ta
                      const uint8_t *other, uint64_t *estimates) {
     memset(estimates, 0xff, run->length * sizeof *estimates);
     for (size_t row = 0, at = 0; row < rows->depth; row++, at += rows->row_size)
-        rows->ops.lower_along(table + at, other ? other + at : NULL, &run->cells[row], estimates,
-                              run->length);
+        rows->ops.min_along(table + at, other ? other + at : NULL, &run->cells[row], estimates,
+                            run->length);
 }
 
 void cms_run_count(cms_run *run, const cms_block *block, uint64_t *estimates) {

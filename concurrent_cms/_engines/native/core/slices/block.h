@@ -5,7 +5,8 @@
  *
  * Another process may write anything here. So every size comes from the `cms_block` handle, which
  * is private, and a stored number that selects memory is volatile: read once, checked, then used.
- * A process may also die between any two stores; `cms_in_order` marks where their order matters.
+ * A process may also die between any two stores; `cms_compiler_barrier` marks where their order
+ * matters.
  */
 #ifndef CMS_BLOCK_H
 #define CMS_BLOCK_H
@@ -74,7 +75,7 @@ bool cms_block_plan(cms_block *block, cms_shape shape);
 /* Names any bookkeeping that no run of the engine could have left, at any moment. Else NULL. */
 const char *cms_block_damage(const cms_block *block);
 
-CMS_INLINE void cms_in_order(void) { atomic_signal_fence(memory_order_seq_cst); }
+CMS_INLINE void cms_compiler_barrier(void) { atomic_signal_fence(memory_order_seq_cst); }
 
 CMS_INLINE cms_control *cms_control_of(const cms_block *block) {
     return (cms_control *)block->memory;
@@ -145,8 +146,8 @@ CMS_INLINE void cms_read_columns(const cms_block *block, const uint8_t *columns,
 /* Comes before the counters rise, so that a kill leaves no counter above the total. */
 CMS_INLINE void cms_raise_total(cms_slice *slice, uint64_t count) {
     slice->used = 1;
-    cms_store_whole(&slice->total, cms_saturating_sum(slice->total, count));
-    cms_in_order();
+    cms_store_atomic(&slice->total, cms_saturating_sum(slice->total, count));
+    cms_compiler_barrier();
 }
 
 #endif

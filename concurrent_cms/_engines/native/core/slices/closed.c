@@ -25,45 +25,49 @@ CMS_ASSERT_FIELD(Entry, estimate, 12, 4);
 
 /* How many of the newest closed slices the synopsis lacks; or if it is of no use, more than all. */
 CMS_INLINE size_t lag_of(const cms_block *block) {
-    const cms_synopsis *it = block->synopsis;
-    return it && it->sums && !it->reads_to_wait ? cms_rotations_since(block, it->mark)
-                                                : block->ring_length;
+    const cms_synopsis *synopsis = block->synopsis;
+    return synopsis && synopsis->sums && !synopsis->reads_to_wait
+               ? cms_rotations_since(block, synopsis->mark)
+               : block->ring_length;
 }
 
-static size_t rows_taken(const cms_block *block) {
+static size_t rows_covered(const cms_block *block) {
     return cms_is_long(block) ? block->rows.depth : 1;
 }
 
 /* A sketch may be merged into again, or dropped, before a new synopsis has repaid its building. So,
  * as in the ski-rental problem, that waits until doing without has cost as much. */
-static bool is_time_to_build(cms_synopsis *it, const cms_block *block) {
-    if (!it->reads_to_wait || cms_rotations_since(block, it->mark) == block->ring_length) {
+static bool is_time_to_build(cms_synopsis *synopsis, const cms_block *block) {
+    if (!synopsis->reads_to_wait ||
+        cms_rotations_since(block, synopsis->mark) == block->ring_length) {
         uint64_t cells = 0;
         for (size_t age = 1; age < block->ring_length; age++)
             if (cms_slice_aged(block, age)->used)
-                cells += (uint64_t)rows_taken(block) * block->rows.width * CMS_MOST_PLACES;
-        it->reads_to_wait = 1 + cells / CELLS_PER_READ;
-        it->mark = cms_mark_now(block);
+                cells += (uint64_t)rows_covered(block) * block->rows.width * CMS_MOST_PLACES;
+        synopsis->reads_to_wait = 1 + cells / CELLS_PER_READ;
+        synopsis->mark = cms_mark_now(block);
     }
-    return --it->reads_to_wait == 0;
+    return --synopsis->reads_to_wait == 0;
 }
 
-static bool allocate(cms_synopsis *it, const cms_block *block) {
-    it->row_cells = (size_t)block->rows.width * CMS_MOST_PLACES;
+static bool allocate(cms_synopsis *synopsis, const cms_block *block) {
+    synopsis->row_cells = (size_t)block->rows.width * CMS_MOST_PLACES;
     /* Enough for the closed slices, and one more for the group that is being gathered. */
-    it->groups = cms_is_long(block) ? (block->ring_length - 2) / GROUP + 2 : 0;
-    uint64_t cells = it->groups ? (uint64_t)block->rows.depth * it->row_cells : 0;
+    synopsis->groups = cms_is_long(block) ? (block->ring_length - 2) / GROUP + 2 : 0;
+    uint64_t cells = synopsis->groups ? (uint64_t)block->rows.depth * synopsis->row_cells : 0;
     uint64_t weights = 2 * block->keep * block->ring_length;
-    uint64_t size = 2 * (uint64_t)it->row_cells * sizeof(uint32_t) + weights * sizeof(cms_weight) +
-                    cells * (it->groups + 1) * sizeof(uint16_t) + CMS_LINE_PAIR;
+    uint64_t size = 2 * (uint64_t)synopsis->row_cells * sizeof(uint32_t) +
+                    weights * sizeof(cms_weight) +
+                    cells * (synopsis->groups + 1) * sizeof(uint16_t) + CMS_LINE_PAIR;
     uint32_t *sums = size <= SIZE_MAX ? calloc(1, (size_t)size) : NULL;
     if (!sums)
         return false;
-    it->weights = (cms_weight *)(sums + 2 * it->row_cells);
-    it->gathered = (uint16_t *)(it->weights + weights);
-    it->bitmaps = (uint16_t *)(((uintptr_t)(it->gathered + cells) | (CMS_LINE_PAIR - 1)) + 1);
-    it->size = (size_t)size;
-    it->sums = sums;
+    synopsis->weights = (cms_weight *)(sums + 2 * synopsis->row_cells);
+    synopsis->staged = (uint16_t *)(synopsis->weights + weights);
+    synopsis->bitmaps =
+        (uint16_t *)(((uintptr_t)(synopsis->staged + cells) | (CMS_LINE_PAIR - 1)) + 1);
+    synopsis->size = (size_t)size;
+    synopsis->sums = sums;
     return true;
 }
 
@@ -77,10 +81,11 @@ const cms_weight *cms_closed_weights(const cms_block *block, size_t age) {
     return age > lag_of(block) ? weights_of(block, cms_slice_aged(block, age)) : NULL;
 }
 
-static void take_in(cms_synopsis *it, const cms_block *block, const cms_slice *slice) {
-    const uint64_t number = it->slices_taken++;
-    const size_t cells = it->row_cells, rows = rows_taken(block);
-    uint32_t *sums = it->sums, counters[CMS_MOST_PLACES];
+static void add_to_synopsis(cms_synopsis *synopsis, const cms_block *block,
+                            const cms_slice *slice) {
+    const uint64_t number = synopsis->slices_taken++;
+    const size_t cells = synopsis->row_cells, rows = rows_covered(block);
+    uint32_t *sums = synopsis->sums, counters[CMS_MOST_PLACES];
     if (number % block->ring_length == 0) {
         uint8_t *first = (uint8_t *)sums, *second = (uint8_t *)(sums + cells);
         cms_zero(first, cells * sizeof *sums);
@@ -99,48 +104,49 @@ static void take_in(cms_synopsis *it, const cms_block *block, const cms_slice *s
             for (uint32_t *sum = sums + cell; row == 0 && sum < sums + 2 * cells; sum += cells)
                 for (size_t i = 0; i < CMS_MOST_PLACES; i++)
                     sum[i] += (uint32_t)cms_min(counters[i], UINT32_MAX - sum[i]);
-            for (size_t i = 0; it->groups && i < CMS_MOST_PLACES; i++)
-                it->gathered[row * cells + cell + i] |= (counters[i] != 0) << number % GROUP;
+            for (size_t i = 0; synopsis->groups && i < CMS_MOST_PLACES; i++)
+                synopsis->staged[row * cells + cell + i] |= (counters[i] != 0) << number % GROUP;
         }
     }
-    if (!it->groups || (number + 1) % GROUP)
+    if (!synopsis->groups || (number + 1) % GROUP)
         return;
-    uint16_t *group = it->bitmaps + number / GROUP % it->groups;
-    for (size_t cell = 0; cell < rows * cells; cell++, group += it->groups)
-        if (it->gathered[cell] || number / GROUP >= it->groups) /* on later turns, to clear it */
-            *group = it->gathered[cell];
-    cms_zero((uint8_t *)it->gathered, rows * cells * sizeof *it->gathered);
+    uint16_t *group = synopsis->bitmaps + number / GROUP % synopsis->groups;
+    for (size_t cell = 0; cell < rows * cells; cell++, group += synopsis->groups)
+        if (synopsis->staged[cell] ||
+            number / GROUP >= synopsis->groups) /* on later turns, to clear it */
+            *group = synopsis->staged[cell];
+    cms_zero((uint8_t *)synopsis->staged, rows * cells * sizeof *synopsis->staged);
 }
 
 void cms_closed_catch_up(const cms_block *block) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
-    cms_synopsis *it = block->synopsis;
-    size_t lag = it ? lag_of(block) : 0;
+    cms_synopsis *synopsis = block->synopsis;
+    size_t lag = synopsis ? lag_of(block) : 0;
     if (lag == block->ring_length) {
-        if (!is_time_to_build(it, block))
+        if (!is_time_to_build(synopsis, block))
             return;
-        if (it->sums)
-            cms_zero((uint8_t *)it->sums, it->size);
-        else if (!allocate(it, block))
+        if (synopsis->sums)
+            cms_zero((uint8_t *)synopsis->sums, synopsis->size);
+        else if (!allocate(synopsis, block))
             return;
-        it->slices_taken = 0;
-        it->mark.position = (uint32_t)cms_newest_position(block) + 1; /* the oldest slice */
+        synopsis->slices_taken = 0;
+        synopsis->mark.position = (uint32_t)cms_newest_position(block) + 1; /* the oldest slice */
         lag--;
     }
     /* Unused slices cost nothing in the first turn, so those are all passed at once. */
     for (bool was_quick = true; lag && was_quick;) {
         const cms_slice *slice = cms_slice_aged(block, lag--);
-        was_quick = !slice->used && it->slices_taken < block->ring_length;
-        take_in(it, block, slice);
-        it->mark = (cms_mark){cms_control_of(block)->generation - (uint32_t)lag,
-                              (it->mark.position + 1) % block->ring_length};
+        was_quick = !slice->used && synopsis->slices_taken < block->ring_length;
+        add_to_synopsis(synopsis, block, slice);
+        synopsis->mark = (cms_mark){cms_control_of(block)->generation - (uint32_t)lag,
+                                    (synopsis->mark.position + 1) % block->ring_length};
     }
 }
 
-void cms_synopsis_free(cms_synopsis *it) {
-    free(it->sums);
-    it->sums = NULL;
-    it->size = 0;
+void cms_synopsis_free(cms_synopsis *synopsis) {
+    free(synopsis->sums);
+    synopsis->sums = NULL;
+    synopsis->size = 0;
 }
 
 const uint32_t *cms_closed_bounds(const cms_block *block) {
@@ -148,34 +154,36 @@ const uint32_t *cms_closed_bounds(const cms_block *block) {
 }
 
 void cms_closed_prefetch(const cms_block *block, const cms_cells *cells, size_t i) {
-    const cms_synopsis *it = block->synopsis;
+    const cms_synopsis *synopsis = block->synopsis;
     if (!cms_is_long(block) || lag_of(block))
         return;
     for (size_t row = 0; row < block->rows.depth; row++) {
-        size_t cell = row * it->row_cells + cms_cell_of(cells + row, i);
-        __builtin_prefetch(it->gathered + cell);
-        __builtin_prefetch(it->bitmaps + cell * it->groups);
-        __builtin_prefetch(it->bitmaps + (cell + 1) * it->groups - 1);
+        size_t cell = row * synopsis->row_cells + cms_cell_of(cells + row, i);
+        __builtin_prefetch(synopsis->staged + cell);
+        __builtin_prefetch(synopsis->bitmaps + cell * synopsis->groups);
+        __builtin_prefetch(synopsis->bitmaps + (cell + 1) * synopsis->groups - 1);
     }
 }
 
 /* Lists the tables that may hold the key, of those slices that the synopsis has. */
-CMS_OUT_OF_LINE size_t look_up(const cms_block *block, const cms_location *location, size_t lag,
-                               const uint8_t **tables) {
-    const cms_synopsis *it = block->synopsis;
-    const size_t groups = it->groups, bits = groups * GROUP, next = it->slices_taken % bits;
+CMS_OUT_OF_LINE size_t list_possible_tables(const cms_block *block, const cms_location *location,
+                                            size_t lag, const uint8_t **tables) {
+    const cms_synopsis *synopsis = block->synopsis;
+    const size_t groups = synopsis->groups, bits = groups * GROUP,
+                 next = synopsis->slices_taken % bits;
     uint64_t mixed = cms_mix(location->digest);
-    uint16_t in_all[CMS_MAX_SLICES / GROUP + 2], in_any = 1, in_gathered = UINT16_MAX;
+    uint16_t in_all[CMS_MAX_SLICES / GROUP + 2], in_any = 1, in_staged = UINT16_MAX;
     memset(in_all, 0xff, sizeof in_all);
     in_all[next / GROUP] = 0;
     /* Two rows share each wait for memory, and the first two often settle it. */
     for (size_t row = 0; (in_any || row % 2) && row < block->rows.depth; row++) {
-        size_t cell = row * it->row_cells + cms_packed_next_cell(location->columns[row], &mixed);
-        in_any = in_gathered &= it->gathered[cell];
+        size_t cell =
+            row * synopsis->row_cells + cms_packed_next_cell(location->columns[row], &mixed);
+        in_any = in_staged &= synopsis->staged[cell];
         for (size_t group = 0; group < groups; group++)
-            in_any |= in_all[group] &= it->bitmaps[cell * groups + group];
+            in_any |= in_all[group] &= synopsis->bitmaps[cell * groups + group];
     }
-    in_all[next / GROUP] = in_gathered;
+    in_all[next / GROUP] = in_staged;
     size_t count = 0;
     for (size_t group = 0; in_any && group < groups; group++)
         for (unsigned left = in_all[group]; left; left &= left - 1) {
@@ -187,19 +195,19 @@ CMS_OUT_OF_LINE size_t look_up(const cms_block *block, const cms_location *locat
     return count;
 }
 
-CMS_OUT_OF_LINE uint64_t work_out(const cms_block *block, const cms_location *location,
-                                  bool writing) {
+CMS_OUT_OF_LINE uint64_t compute_estimate(const cms_block *block, const cms_location *location,
+                                          bool writing) {
     const uint8_t *tables[CMS_MAX_SLICES];
     size_t closed = block->ring_length - 1, lag = cms_is_long(block) ? lag_of(block) : closed;
-    size_t count = lag < closed ? look_up(block, location, lag, tables) : 0;
+    size_t count = lag < closed ? list_possible_tables(block, location, lag, tables) : 0;
     for (size_t age = cms_min(lag, closed); age > 0; age--) {
         const cms_slice *slice = cms_slice_aged(block, age);
         tables[count] = cms_table_of(slice);
         count += slice->used != 0;
     }
-    cms_synopsis *it = block->synopsis;
-    if (writing && it && it->reads_to_wait) /* the next add ends the wait */
-        it->reads_to_wait -= cms_min(count, it->reads_to_wait - 1);
+    cms_synopsis *synopsis = block->synopsis;
+    if (writing && synopsis && synopsis->reads_to_wait) /* the next add ends the wait */
+        synopsis->reads_to_wait -= cms_min(count, synopsis->reads_to_wait - 1);
     /* With no lag, the synopsis has vouched for every table. */
     return count ? block->rows.ops.estimate_each(&block->rows, tables, count, location, !lag) : 0;
 }
@@ -219,12 +227,12 @@ bool cms_closed_wants(const cms_block *block, uint64_t digest) {
 uint64_t cms_closed_estimate(const cms_block *block, const cms_location *location, bool writing) {
     CMS_ASSERT_HELD(block->lock, writing ? CMS_WRITE : CMS_READ);
     if (!block->caches_estimates)
-        return work_out(block, location, writing);
+        return compute_estimate(block, location, writing);
     uint32_t generation = cms_control_of(block)->generation;
     Entry *entry = entry_for(block, location->digest);
     if (entry->digest == location->digest && entry->generation == generation)
         return entry->estimate;
-    uint64_t estimate = work_out(block, location, writing);
+    uint64_t estimate = compute_estimate(block, location, writing);
     if (writing && estimate <= UINT32_MAX)
         *entry = (Entry){location->digest, generation, (uint32_t)estimate};
     return estimate;
@@ -236,7 +244,7 @@ typedef struct {
     uint16_t estimates[MOST_CLOSED];
 } History;
 
-void cms_recall_history(const cms_block *block, const cms_location *location, uint64_t *history) {
+void cms_cached_history(const cms_block *block, const cms_location *location, uint64_t *history) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     const cms_rows *rows = &block->rows;
     size_t closed = block->ring_length - 1, length = block->histories_size / sizeof(History);
@@ -294,7 +302,7 @@ void cms_closed_rotate(const cms_block *block, const cms_slice *closing, cms_sli
     if (!expiring->used)
         return;
     FOR_USED_PAGES (expired, rows->table_size)
-        rows->ops.expire(sum + at, expired + at, run, cms_table_of(cms_slice_at(block, 0)) + at,
+        rows->ops.expire(sum + at, expired + at, span, cms_table_of(cms_slice_at(block, 0)) + at,
                          block->slice_size, block->ring_length);
 }
 

@@ -38,7 +38,7 @@ CMS_INLINE bool cms_is_long(const cms_block *block) { return block->ring_length 
 typedef struct cms_synopsis {
     uint32_t *_Atomic sums; /* NULL until it is first built. The other arrays follow */
     cms_weight *weights;    /* of each position's candidates */
-    uint16_t *gathered, *bitmaps;
+    uint16_t *staged, *bitmaps;
     size_t row_cells, groups;
     atomic_size_t size;
     cms_mark mark;
@@ -90,7 +90,7 @@ CMS_INLINE uint64_t cms_estimate(const cms_block *block, const cms_location *loc
 bool cms_closed_wants(const cms_block *block, uint64_t digest);
 
 /* As `cms_history`, for a writer. */
-void cms_recall_history(const cms_block *block, const cms_location *location, uint64_t *history);
+void cms_cached_history(const cms_block *block, const cms_location *location, uint64_t *history);
 
 /* These keep the caches true. A rotation also zeroes the expiring table, if there is a sum. */
 void cms_closed_rotate(const cms_block *block, const cms_slice *closing, cms_slice *expiring);

@@ -13,16 +13,16 @@ uint64_t cms_total(const cms_block *block) {
 static void clear_all(const cms_block *block, uint64_t clearing) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     cms_control *control = cms_control_of(block);
-    cms_store_whole(&control->clearing, clearing);
-    cms_in_order();
+    cms_store_atomic(&control->clearing, clearing);
+    cms_compiler_barrier();
     for (size_t position = 0; position < block->ring_length; position++)
         cms_slice_clear(block, cms_slice_at(block, position));
     cms_closed_rebuild(block);
     if (clearing > 1)
-        cms_store_whole(&control->moves, clearing - 1);
-    cms_in_order();
-    cms_store_whole(&control->clearing, 0);
-    cms_in_order();
+        cms_store_atomic(&control->moves, clearing - 1);
+    cms_compiler_barrier();
+    cms_store_atomic(&control->clearing, 0);
+    cms_compiler_barrier();
 }
 
 void cms_reset(const cms_block *block) { clear_all(block, 1); }
@@ -38,24 +38,24 @@ void cms_halve(const cms_block *block) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     const cms_rows *rows = &block->rows;
     cms_top_halve(block);
-    cms_in_order();
+    cms_compiler_barrier();
     for (size_t at = 0; at < rows->table_size; at += CMS_PAGE) {
-        size_t run = cms_min(CMS_PAGE, rows->table_size - at);
+        size_t span = cms_min(CMS_PAGE, rows->table_size - at);
         _Alignas(uint64_t) uint8_t carries[CMS_PAGE] = {0};
         for (size_t age = 0; age < block->ring_length; age++) {
             const cms_slice *slice = cms_slice_aged(block, age);
-            if (slice->used && !cms_is_zero(cms_table_of(slice) + at, run))
-                rows->ops.halve(cms_table_of(slice) + at, carries, rounds_up(block, age), run);
+            if (slice->used && !cms_is_zero(cms_table_of(slice) + at, span))
+                rows->ops.halve(cms_table_of(slice) + at, carries, rounds_up(block, age), span);
         }
     }
-    cms_in_order();
+    cms_compiler_barrier();
     for (uint64_t age = 0, carry = 0; age < block->ring_length; age++) {
         cms_slice *slice = cms_slice_aged(block, age);
         uint64_t total = slice->total;
         if (!cms_has_sum(block))
             carry = rounds_up(block, (size_t)age);
         if (slice->used)
-            cms_store_whole(&slice->total, total / 2 + (total & carry));
+            cms_store_atomic(&slice->total, total / 2 + (total & carry));
         carry ^= total & 1;
     }
     cms_closed_rebuild(block);
@@ -72,7 +72,7 @@ void cms_move(const cms_block *into, const cms_block *from) {
     cms_reset(into);
     cms_copy(into, from);
     cms_closed_clear(into); /* it has taken on the other's generation */
-    cms_in_order();
+    cms_compiler_barrier();
     clear_all(from, cms_control_of(from)->moves + 2);
 }
 

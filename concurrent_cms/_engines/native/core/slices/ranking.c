@@ -91,7 +91,7 @@ static void gather(const cms_block *block, Union *all, bool weighing) {
     }
 }
 
-static bool offer_all(Heap *heap) {
+static bool fill_heap(Heap *heap) {
     const cms_block *block = heap->block;
     size_t room = 0;
     for (size_t position = 0; position < block->ring_length; position++)
@@ -127,7 +127,7 @@ static bool offer_all(Heap *heap) {
 
 ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **exported, uint64_t *estimates) {
     Heap heap = {block, calloc(most + 1, sizeof(Entry)), most};
-    if (!heap.entries || (most && !offer_all(&heap))) {
+    if (!heap.entries || (most && !fill_heap(&heap))) {
         free(heap.entries);
         return -1;
     }

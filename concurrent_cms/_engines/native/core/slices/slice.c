@@ -12,7 +12,7 @@ void cms_slice_clear(const cms_block *block, cms_slice *slice) {
     if (block->keep)
         cms_top_clear(block, slice);
     cms_zero(cms_table_of(slice), block->rows.table_size);
-    cms_in_order();
+    cms_compiler_barrier();
     slice->total = 0;
     slice->used = 0;
 }

@@ -98,16 +98,16 @@ static void write_candidate(const cms_block *block, cms_candidate *candidate,
     uint8_t *label = label_of(block, candidate);
     size_t form_count = cms_min(key->form_count, CMS_MAX_FORMS);
     candidate->whole = 0;
-    cms_in_order();
+    cms_compiler_barrier();
     candidate->digest = location->digest;
     candidate->key_size = (uint16_t)cms_min(key->size, CMS_LABEL_SIZE + 1);
     candidate->form_count = (uint16_t)form_count;
     memcpy(candidate + 1, location->columns, block->rows.depth * sizeof(uint32_t));
     memcpy(label, cms_label_of(key), cms_min(key->size, CMS_LABEL_SIZE));
     memcpy(label + CMS_LABEL_SIZE, key->forms, form_count);
-    cms_in_order();
+    cms_compiler_barrier();
     candidate->whole = 1;
-    cms_in_order();
+    cms_compiler_barrier();
 }
 
 static void clear_index(const cms_block *block, cms_slice *slice) {
@@ -131,7 +131,7 @@ bool cms_top_repair(const cms_block *block, cms_slice *slice) {
         }
         *entry = ++kept;
     }
-    cms_in_order();
+    cms_compiler_barrier();
     if (head_of(slice)->count != kept)
         head_of(slice)->count = (uint32_t)kept;
     return kept || head_of(slice)->floor;
@@ -183,7 +183,7 @@ static void prune(const cms_block *block, cms_slice *slice) {
         in_slice[number] = block->rows.ops.estimate(&block->rows, cms_table_of(slice), &location);
         in_window[number] = cms_has_window(block) ? cms_estimate(block, &location, true) : 0;
     }
-    cms_store_whole(&head_of(slice)->floor, cms_mark_heaviest(in_slice, count, each));
+    cms_store_atomic(&head_of(slice)->floor, cms_mark_heaviest(in_slice, count, each));
     if (cms_has_window(block))
         head_of(slice)->window_floor = cms_mark_heaviest(in_window, count, each);
     for (size_t number = 0; number < count; number++)
@@ -264,7 +264,7 @@ void cms_top_halve(const cms_block *block) {
     for (size_t position = 0; position < block->ring_length; position++) {
         cms_slice *slice = cms_slice_at(block, position);
         if (slice->used) {
-            cms_store_whole(&head_of(slice)->floor, head_of(slice)->floor / 2);
+            cms_store_atomic(&head_of(slice)->floor, head_of(slice)->floor / 2);
             head_of(slice)->window_floor /= 2;
         }
     }
@@ -298,7 +298,7 @@ void cms_top_clear(const cms_block *block, cms_slice *slice) {
 }
 
 static void raise_floor(cms_slice *slice, uint64_t floor) {
-    cms_store_whole(&head_of(slice)->floor, cms_max(head_of(slice)->floor, floor));
+    cms_store_atomic(&head_of(slice)->floor, cms_max(head_of(slice)->floor, floor));
 }
 
 void cms_top_merge(const cms_block *block, cms_slice *into, const cms_slice *from) {

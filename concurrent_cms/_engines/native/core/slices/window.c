@@ -17,9 +17,9 @@ static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) 
             cms_closed_rotate(block, closing, cms_slice_at(block, position));
         cms_slice_clear(block, cms_slice_at(block, position));
     }
-    cms_in_order();
-    cms_store_whole(&cms_control_of(block)->cursor, newest << CMS_POSITION_BITS | position);
-    cms_in_order();
+    cms_compiler_barrier();
+    cms_store_atomic(&cms_control_of(block)->cursor, newest << CMS_POSITION_BITS | position);
+    cms_compiler_barrier();
     if (all_expire)
         cms_closed_rebuild(block);
 }
@@ -33,11 +33,11 @@ static uint64_t step_of(const cms_block *block) {
     return cms_max(cms_control_of(block)->resume_tick, newest) - newest;
 }
 
-static bool may_be_the_return(uint64_t step, double due) {
+static bool may_be_correction(uint64_t step, double due) {
     return step && due >= (double)cms_max(step - 1, SMALLEST_JUMP);
 }
 
-static void come_back(const cms_block *block, uint64_t tick) {
+static void follow_correction(const cms_block *block, uint64_t tick) {
     const cms_control *control = cms_control_of(block);
     uint64_t resume = control->resume_tick, excused = resume + grace(block);
     if (tick <= resume && !control->ticks_since)
@@ -54,8 +54,8 @@ void cms_window_follow(const cms_block *block, uint64_t tick) {
         control->resume_tick = newest;
         control->ticks_since = 0;
         rotate(block, 0, tick + 1);
-    } else if (tick > newest && may_be_the_return(step, (double)due)) {
-        come_back(block, tick);
+    } else if (tick > newest && may_be_correction(step, (double)due)) {
+        follow_correction(block, tick);
         control->resume_tick = 0;
     } else if (tick > newest) {
         rotate(block, step == 1 && !control->ticks_since ? 0 : due, tick);
@@ -69,7 +69,7 @@ uint64_t cms_window_delay(const cms_block *block, double until) {
     if (!step || cms_control_of(block)->ticks_since >= block->ring_length)
         return 0;
     double due = until + 1 - (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
-    return step == 1 || may_be_the_return(step, due) ? step + grace(block) + 2 : 0;
+    return step == 1 || may_be_correction(step, due) ? step + grace(block) + 2 : 0;
 }
 
 void cms_window_ready_oldest(const cms_block *block, const cms_location *location) {

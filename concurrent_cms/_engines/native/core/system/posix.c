@@ -59,12 +59,12 @@ cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t in
     return (cms_lock_file){path, device, inode, -1};
 }
 
-bool cms_lock_file_must_serve(const cms_lock_file *file, uint64_t device, uint64_t inode) {
+bool cms_lock_file_must_share(const cms_lock_file *file, uint64_t device, uint64_t inode) {
     return file->device == device && file->inode == inode;
 }
 
 static bool describes(const struct stat *status, const cms_lock_file *file) {
-    return cms_lock_file_must_serve(file, (uint64_t)status->st_dev, (uint64_t)status->st_ino);
+    return cms_lock_file_must_share(file, (uint64_t)status->st_dev, (uint64_t)status->st_ino);
 }
 
 static bool is_open(const cms_lock_file *file) {

@@ -73,7 +73,7 @@ void cms_free(void *memory);
 cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t inode);
 
 /* Whether a new user of that file must share this one, and may not open it again. */
-bool cms_lock_file_must_serve(const cms_lock_file *file, uint64_t device, uint64_t inode);
+bool cms_lock_file_must_share(const cms_lock_file *file, uint64_t device, uint64_t inode);
 
 /* Opens it unless it is open. False, with `errno` set, if it cannot be or has been replaced. */
 bool cms_lock_file_keep_open(cms_lock_file *file);

@@ -108,7 +108,7 @@ cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t in
     return (cms_lock_file){path, NULL, 0};
 }
 
-bool cms_lock_file_must_serve(const cms_lock_file *file, uint64_t device, uint64_t inode) {
+bool cms_lock_file_must_share(const cms_lock_file *file, uint64_t device, uint64_t inode) {
     (void)file, (void)device, (void)inode;
     return false;
 }
