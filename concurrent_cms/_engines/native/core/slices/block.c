@@ -1,3 +1,4 @@
+/* Computes a block's sizes and offsets from its shape, and checks a stored block for damage. */
 #include "block.h"
 
 #include "distinct.h"
@@ -19,7 +20,8 @@ CMS_ASSERT_SIZE(cms_slice, 64);
 CMS_ASSERT_FIELD(cms_slice, total, 0, 8);
 CMS_ASSERT_FIELD(cms_slice, used, 20, 4);
 
-/* There is no lock here, but the count of moves only rises, and so is read last. */
+/* `clearing` is at most `moves + 2`: see `clear_all` in counts.c. No lock is held here, so `moves`,
+ * which only rises, is read last. */
 static bool is_possible_clearing(const volatile cms_control *control) {
     uint64_t clearing = control->clearing;
     return clearing <= 2 || clearing - 2 <= control->moves;

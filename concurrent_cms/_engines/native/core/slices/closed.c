@@ -1,3 +1,4 @@
+/* Maintains and reads the caches of a window's closed slices, which closed.h lists. */
 #include "closed.h"
 
 #include "../layouts/packed.h"
@@ -6,10 +7,10 @@
 #include <stdlib.h>
 
 enum {
-    GROUP = 16,               /* slices to a bitmap's word: 1,000 slices then fill 128 bytes */
-    CELLS_PER_READ = 64,      /* that are taken in while a key's estimate in one table is read */
-    MISSES_PER_EVICTION = 64, /* so seldom that readers still gain from each core */
-    MOST_CLOSED = 10,         /* a strict limiter's closed slices; a History is then 32 bytes */
+    GROUP = 16,               /* slices per bitmap word; a bitmap of 1,000 fills 128 bytes */
+    CELLS_PER_READ = 64,      /* cells that can be summarized in the time of one table read */
+    MISSES_PER_EVICTION = 64, /* rare enough that reads still scale with the cores */
+    MOST_CLOSED = 10,         /* the most that a limiter has; a History is then 32 bytes */
 };
 
 typedef struct {
@@ -17,13 +18,14 @@ typedef struct {
     uint32_t generation, estimate;
 } Entry;
 
-/* Shared files depend on these. */
+/* An entry in the cache of estimates. Shared files depend on its layout. */
 CMS_ASSERT_SIZE(Entry, 16);
 CMS_ASSERT_FIELD(Entry, digest, 0, 8);
 CMS_ASSERT_FIELD(Entry, generation, 8, 4);
 CMS_ASSERT_FIELD(Entry, estimate, 12, 4);
 
-/* How many of the newest closed slices the synopsis lacks; or if it is of no use, more than all. */
+/* The *lag*: how many of the newest closed slices the synopsis lacks. It is `ring_length` if there
+ * is no usable synopsis. */
 CMS_INLINE size_t lag_of(const cms_block *block) {
     const cms_synopsis *synopsis = block->synopsis;
     return synopsis && synopsis->sums && !synopsis->reads_to_wait
@@ -35,8 +37,9 @@ static size_t rows_covered(const cms_block *block) {
     return cms_is_long(block) ? block->rows.depth : 1;
 }
 
-/* A sketch may be merged into again, or dropped, before a new synopsis has repaid its building. So,
- * as in the ski-rental problem, that waits until doing without has cost as much. */
+/* A new synopsis may never repay the cost of building it, since another merge may invalidate it or
+ * the sketch may be dropped. So, as in the ski-rental problem, it is built only once reads without
+ * it have cost as much as building would. */
 static bool is_time_to_build(cms_synopsis *synopsis, const cms_block *block) {
     if (!synopsis->reads_to_wait ||
         cms_rotations_since(block, synopsis->mark) == block->ring_length) {
@@ -52,7 +55,7 @@ static bool is_time_to_build(cms_synopsis *synopsis, const cms_block *block) {
 
 static bool allocate(cms_synopsis *synopsis, const cms_block *block) {
     synopsis->row_cells = (size_t)block->rows.width * CMS_MOST_PLACES;
-    /* Enough for the closed slices, and one more for the group that is being gathered. */
+    /* Enough groups for the closed slices, and one more for the group that is being staged. */
     synopsis->groups = cms_is_long(block) ? (block->ring_length - 2) / GROUP + 2 : 0;
     uint64_t cells = synopsis->groups ? (uint64_t)block->rows.depth * synopsis->row_cells : 0;
     uint64_t weights = 2 * block->keep * block->ring_length;
@@ -86,6 +89,7 @@ static void add_to_synopsis(cms_synopsis *synopsis, const cms_block *block,
     const uint64_t number = synopsis->slices_taken++;
     const size_t cells = synopsis->row_cells, rows = rows_covered(block);
     uint32_t *sums = synopsis->sums, counters[CMS_MOST_PLACES];
+    /* Once in each lap, the second array of sums replaces the first. */
     if (number % block->ring_length == 0) {
         uint8_t *first = (uint8_t *)sums, *second = (uint8_t *)(sums + cells);
         cms_zero(first, cells * sizeof *sums);
@@ -111,9 +115,10 @@ static void add_to_synopsis(cms_synopsis *synopsis, const cms_block *block,
     if (!synopsis->groups || (number + 1) % GROUP)
         return;
     uint16_t *group = synopsis->bitmaps + number / GROUP % synopsis->groups;
+    /* In the first lap the bitmaps are still zero. Later, even a zero must overwrite the old
+     * bits. */
     for (size_t cell = 0; cell < rows * cells; cell++, group += synopsis->groups)
-        if (synopsis->staged[cell] ||
-            number / GROUP >= synopsis->groups) /* on later turns, to clear it */
+        if (synopsis->staged[cell] || number / GROUP >= synopsis->groups)
             *group = synopsis->staged[cell];
     cms_zero((uint8_t *)synopsis->staged, rows * cells * sizeof *synopsis->staged);
 }
@@ -133,7 +138,7 @@ void cms_closed_catch_up(const cms_block *block) {
         synopsis->mark.position = (uint32_t)cms_newest_position(block) + 1; /* the oldest slice */
         lag--;
     }
-    /* Unused slices cost nothing in the first turn, so those are all passed at once. */
+    /* In the first lap an empty slice costs almost nothing, so the loop goes on past those. */
     for (bool was_quick = true; lag && was_quick;) {
         const cms_slice *slice = cms_slice_aged(block, lag--);
         was_quick = !slice->used && synopsis->slices_taken < block->ring_length;
@@ -165,7 +170,8 @@ void cms_closed_prefetch(const cms_block *block, const cms_cells *cells, size_t 
     }
 }
 
-/* Lists the tables that may hold the key, of those slices that the synopsis has. */
+/* Of the slices that the synopsis covers, lists the tables in which all the key's cells are above
+ * zero. Returns how many there are. */
 CMS_OUT_OF_LINE size_t list_possible_tables(const cms_block *block, const cms_location *location,
                                             size_t lag, const uint8_t **tables) {
     const cms_synopsis *synopsis = block->synopsis;
@@ -175,7 +181,8 @@ CMS_OUT_OF_LINE size_t list_possible_tables(const cms_block *block, const cms_lo
     uint16_t in_all[CMS_MAX_SLICES / GROUP + 2], in_any = 1, in_staged = UINT16_MAX;
     memset(in_all, 0xff, sizeof in_all);
     in_all[next / GROUP] = 0;
-    /* Two rows share each wait for memory, and the first two often settle it. */
+    /* Rows are read in pairs, so that their cache misses overlap. The first pair often rules out
+     * every slice. */
     for (size_t row = 0; (in_any || row % 2) && row < block->rows.depth; row++) {
         size_t cell =
             row * synopsis->row_cells + cms_packed_next_cell(location->columns[row], &mixed);
@@ -187,7 +194,7 @@ CMS_OUT_OF_LINE size_t list_possible_tables(const cms_block *block, const cms_lo
     size_t count = 0;
     for (size_t group = 0; in_any && group < groups; group++)
         for (unsigned left = in_all[group]; left; left &= left - 1) {
-            size_t bit = group * GROUP + __builtin_ctz(left); /* the one before `next` is newest */
+            size_t bit = group * GROUP + __builtin_ctz(left); /* the newest is just before `next` */
             size_t age = lag + 1 + (next + bits - 1 - bit) % bits;
             if (age < block->ring_length)
                 tables[count++] = cms_table_of(cms_slice_aged(block, age));
@@ -206,12 +213,14 @@ CMS_OUT_OF_LINE uint64_t compute_estimate(const cms_block *block, const cms_loca
         count += slice->used != 0;
     }
     cms_synopsis *synopsis = block->synopsis;
-    if (writing && synopsis && synopsis->reads_to_wait) /* the next add ends the wait */
+    /* These reads count towards a rebuild. The count stops at 1, for `is_time_to_build` to end. */
+    if (writing && synopsis && synopsis->reads_to_wait)
         synopsis->reads_to_wait -= cms_min(count, synopsis->reads_to_wait - 1);
-    /* With no lag, the synopsis has vouched for every table. */
+    /* With no lag, the bitmaps have shown that the key's estimate is above zero in every table. */
     return count ? block->rows.ops.estimate_each(&block->rows, tables, count, location, !lag) : 0;
 }
 
+/* The cache of estimates is direct-mapped by digest. */
 static Entry *entry_for(const cms_block *block, uint64_t digest) {
     uint32_t length = (uint32_t)cms_min(block->rows.table_size / sizeof(Entry), UINT32_MAX);
     return (Entry *)cms_closed_sum(block) + cms_column(digest, 1, length);
@@ -255,7 +264,7 @@ void cms_cached_history(const cms_block *block, const cms_location *location, ui
     History *entry =
         (History *)block->histories + cms_column(location->digest, 1, (uint32_t)length);
     History fresh = {location->digest, cms_control_of(block)->generation, {0}};
-    __builtin_prefetch(entry); /* so that its miss overlaps those of the counters */
+    __builtin_prefetch(entry); /* so that its cache miss overlaps those of the counters */
     history[closed] = rows->ops.estimate(rows, cms_table_of(cms_newest_slice(block)), location);
     if (entry->digest == fresh.digest && entry->generation == fresh.generation) {
         for (size_t number = 0; number < closed; number++)
@@ -306,6 +315,7 @@ void cms_closed_rotate(const cms_block *block, const cms_slice *closing, cms_sli
                          block->slice_size, block->ring_length);
 }
 
+/* When the generation wraps round, old entries could match it again, so they are cleared. */
 void cms_closed_invalidate(const cms_block *block) {
     if ((block->caches_estimates || block->synopsis) && ++cms_control_of(block)->generation == 0)
         cms_closed_clear(block);

@@ -1,3 +1,5 @@
+/* Operations on every slice of a block. Their stores are ordered so that `cms_repair` can recover
+ * from a process that is killed partway. */
 #include "counts.h"
 
 #include "window.h"
@@ -9,7 +11,8 @@ uint64_t cms_total(const cms_block *block) {
     return total;
 }
 
-/* `clearing` is 1 for a reset, or one more than the number of the move that it completes. */
+/* Empties every slice. `clearing` is stored first, so that a repair can finish the job. It is 1 for
+ * a reset, or `n + 1` for move number `n`. */
 static void clear_all(const cms_block *block, uint64_t clearing) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     cms_control *control = cms_control_of(block);
@@ -27,13 +30,17 @@ static void clear_all(const cms_block *block, uint64_t clearing) {
 
 void cms_reset(const cms_block *block) { clear_all(block, 1); }
 
-/* For counters that cannot carry a remainder to the next slice. */
+/* "auto" counters cannot carry a remainder between slices, so alternate slices round up. */
 static bool rounds_up(const cms_block *block, size_t age) {
     return cms_has_window(block) && (cms_newest_tick(block) - age) % 2;
 }
 
-/* Floors fall before the counters and totals after them, so that a kill leaves both safe. The
- * Python engine's `Counts.halve` explains the carry. */
+/* Halves the floors, then the counters, then the totals. So a killed process leaves no floor too
+ * high for its counters, and no counter above its total.
+ *
+ * An odd counter's remainder is carried to the older slices, so that the sum of any number of the
+ * newest slices is halved as one number. The Python engine's `Counts.halve` is the definition.
+ */
 void cms_halve(const cms_block *block) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     const cms_rows *rows = &block->rows;
@@ -71,7 +78,7 @@ void cms_copy(const cms_block *into, const cms_block *from) {
 void cms_move(const cms_block *into, const cms_block *from) {
     cms_reset(into);
     cms_copy(into, from);
-    cms_closed_clear(into); /* it has taken on the other's generation */
+    cms_closed_clear(into); /* its old cache entries could match the generation just copied */
     cms_compiler_barrier();
     clear_all(from, cms_control_of(from)->moves + 2);
 }
@@ -93,7 +100,7 @@ void cms_export(const cms_block *block, size_t newest, uint8_t *room, cms_export
 void cms_merge(const cms_block *block, uint64_t tick, const cms_exported *slices) {
     int64_t lag = cms_has_window(block) ? (int64_t)(cms_newest_tick(block) - tick) : 0;
     for (size_t age = block->ring_length; age-- > 0; slices++) {
-        /* A slice from the future has happened all the same: it joins the newest. */
+        /* A slice that is ahead of this ring's clock holds real events, so it joins the newest. */
         int64_t age_here = (int64_t)age + lag > 0 ? (int64_t)age + lag : 0;
         if (age_here < block->ring_length)
             cms_slice_merge_exported(block, cms_slice_aged(block, (size_t)age_here), slices);

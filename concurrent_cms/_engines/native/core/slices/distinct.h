@@ -14,11 +14,12 @@ CMS_INLINE uint8_t *cms_registers_of(const cms_block *block, const cms_slice *sl
     return (uint8_t *)slice + block->slice_size - block->registers;
 }
 
+/* Records a key, given `cms_mix` of its digest. */
 CMS_INLINE void cms_note_mixed(uint8_t *registers, uint64_t mixed) {
     uint8_t *chosen = registers + (mixed >> (64 - CMS_REGISTER_BITS));
     uint64_t rest = mixed << CMS_REGISTER_BITS | 1 << (CMS_REGISTER_BITS - 1);
     uint8_t rank = (uint8_t)(__builtin_clzll(rest) + 1);
-    if (rank > *chosen) /* which is rare, and otherwise processes go on sharing the cache line */
+    if (rank > *chosen) /* a needless store would take the cache line from other cores */
         *chosen = rank;
 }
 

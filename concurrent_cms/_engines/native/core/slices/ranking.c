@@ -1,4 +1,4 @@
-/* Finding the heaviest of all the slices' candidates. */
+/* Ranks the candidates of all the slices for `top()`: `cms_rank`, which top.h declares. */
 #include "closed.h"
 
 #include <stdlib.h>
@@ -8,8 +8,7 @@ typedef struct {
     const cms_candidate *candidate;
 } Entry;
 
-/* The lightest entry is at the root, where a heavier one can replace it. It starts full of zeros.
- */
+/* A min-heap of the heaviest entries so far. It starts full of entries whose estimate is 0. */
 typedef struct {
     const cms_block *block;
     Entry *entries;
@@ -40,12 +39,17 @@ static void replace_root(Heap *heap, Entry entry) {
     heap->entries[at] = entry;
 }
 
-/* Every slice's candidates, each once. The oldest slice goes first, so that a key comes back as it
- * was first added. locked/top.py explains the shortlist. */
+/* The union of every slice's candidates, as parallel arrays with an element for each key.
+ *
+ * Where tables have no sum, an estimate over the ring reads every slice, so only a *shortlist* of
+ * keys gets one: the candidates of the newest two slices (`is_recent`), the keys that weigh most in
+ * the slices where they are candidates (`weights`), and the keys that are candidates most often
+ * (`appearances`). locked/top.py is the definition.
+ */
 typedef struct {
     size_t length, capacity;
     uint64_t *weights, *appearances, *is_recent, *digests;
-    uint64_t *numbers; /* open addressing by digest: one more than a key's number, or 0 */
+    uint64_t *numbers; /* a hash index by digest: a key's number plus one, or 0 */
     const cms_candidate **candidates;
 } Union;
 
@@ -53,6 +57,7 @@ static uint64_t *home_of(const Union *all, uint64_t digest) {
     return all->numbers + cms_column(cms_mix(digest), 1, (uint32_t)(2 * all->capacity + 1));
 }
 
+/* Returns the key's number in the union, and adds the key if it is new. */
 static size_t number_in(Union *all, const cms_candidate *candidate, uint64_t digest) {
     uint64_t *slot = home_of(all, digest);
     while (*slot && all->digests[*slot - 1] != digest)
@@ -65,7 +70,9 @@ static size_t number_in(Union *all, const cms_candidate *candidate, uint64_t dig
     return (size_t)*slot - 1;
 }
 
-/* A long ring fits no cache, so a slice's misses are all started before any is waited for. */
+/* Fills the union, oldest slice first, so that a key is reported in the form in which it was first
+ * added. A long ring does not fit in the processor's cache, so each slice's index entries are
+ * prefetched together. */
 static void gather(const cms_block *block, Union *all, bool weighing) {
     const cms_rows *rows = &block->rows;
     size_t left = all->capacity;

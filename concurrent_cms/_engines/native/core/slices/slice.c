@@ -1,3 +1,4 @@
+/* Applies each operation on a slice to its parts: the counters, top keys and distinct registers. */
 #include "slice.h"
 
 #include "distinct.h"
@@ -25,7 +26,7 @@ void cms_slice_repair(const cms_block *block, cms_slice *slice) {
         slice->used = 1;
 }
 
-/* The counters are first, because candidates are judged by counters that have been merged. */
+/* The counters are merged first, because a prune must judge candidates by their merged counts. */
 void cms_slice_merge(const cms_block *block, cms_slice *into, const cms_slice *from) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     if (!from->used)

@@ -1,3 +1,4 @@
+/* Reads keys' estimates slice by slice, and converts a table to and from its exported form. */
 #include "tables.h"
 
 #include "closed.h"
@@ -18,7 +19,8 @@ void cms_history(const cms_block *block, const cms_location *location, uint64_t 
 }
 
 void cms_outlook(const cms_block *block, const cms_location *location, uint64_t *estimates) {
-    /* Tables that can be summed are read a row at a time, since each row is summed on its own. */
+    /* Where tables can be summed, an estimate is the least of the rows' sums, so each row is read
+     * as a table of depth 1. Otherwise it is the sum of the slices' estimates. */
     cms_rows part = block->rows;
     part.depth = cms_has_sum(block) ? 1 : part.depth;
     cms_location shifted = *location;

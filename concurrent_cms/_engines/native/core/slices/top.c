@@ -1,17 +1,21 @@
+/* Admits, prunes, merges and exports the candidates of one slice. top.h has the algorithm.
+ *
+ * After a slice's counters come a hash index of its candidates, and then their fixed-size records.
+ */
 #include "top.h"
 
 #include "../layouts/packed.h"
 #include "closed.h"
 
-/* What top keys have of a slice's head. */
+/* The fields of a slice's head that belong to top keys. This overlays `cms_slice`. */
 typedef struct {
     uint64_t : 64;
     uint64_t floor; /* a key whose estimate is no higher does not become a candidate */
     volatile uint32_t count, used_by_the_slice;
-    uint64_t window_floor; /* likewise over the window; only a hint */
+    uint64_t window_floor; /* the same for the estimate over the window; only a hint */
 } Head;
 
-/* Shared files depend on these, and so does _model/candidates.py. */
+/* Shared files depend on this layout, and so does _model/candidates.py. */
 CMS_ASSERT_FIELD(Head, floor, 8, 8);
 CMS_ASSERT_FIELD(Head, count, 16, 4);
 CMS_ASSERT_FIELD(Head, window_floor, 24, 8);
@@ -26,13 +30,13 @@ enum { EXPORTED_HEAD = 12, EXPORTED_RECORD = offsetof(cms_candidate, whole) };
 
 static Head *head_of(const cms_slice *slice) { return (Head *)slice; }
 
-/* Open addressing by digest, after the counters. An entry is a candidate's number plus one, or 0.
- */
+/* The index is probed linearly by digest. An entry is a candidate's number plus one, or 0 if
+ * vacant. */
 static uint64_t *index_of(const cms_block *block, const cms_slice *slice) {
     return (uint64_t *)(cms_table_of(slice) + block->rows.table_size);
 }
 
-/* The least power of two that is never more than half full. */
+/* The least power of two that keeps the index at most half full. */
 static size_t index_length(const cms_block *block) {
     return (size_t)2 << (31 - __builtin_clz(4 * block->keep - 1));
 }
@@ -61,7 +65,7 @@ static uint8_t *label_of(const cms_block *block, const cms_candidate *candidate)
     return (uint8_t *)(candidate + 1) + block->rows.depth * sizeof(uint32_t);
 }
 
-/* The free index entry where `digest` belongs, or NULL if it is there already. */
+/* Returns the vacant index entry where `digest` belongs, or NULL if it is already a candidate's. */
 static uint64_t *vacancy_for(const cms_block *block, const cms_slice *slice, uint64_t digest) {
     uint64_t *index = index_of(block, slice);
     for (size_t probe = 0; probe < index_length(block); probe++) {
@@ -144,7 +148,8 @@ static size_t count_above(const uint64_t *values, size_t count, uint64_t bar) {
     return above;
 }
 
-/* Bisects on the value: no allocation, no reordering, and no bad case. */
+/* Binary search over the range of values. It allocates nothing, leaves the array in order, and has
+ * no quadratic worst case. */
 static uint64_t nth_largest(const uint64_t *values, size_t count, size_t nth) {
     uint64_t low = UINT64_MAX, high = 0;
     for (size_t i = 0; i < count; i++) {
@@ -172,10 +177,10 @@ uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most) {
     return least;
 }
 
-/* Keeps the heavier half of a full slice. */
+/* Drops at least half of a full slice's candidates, and sets the new floors. */
 static void prune(const cms_block *block, cms_slice *slice) {
     size_t count = 2 * block->keep, each = cms_has_window(block) ? block->keep / 2 : block->keep;
-    /* Borrowed: the index is rebuilt below. */
+    /* The index serves as scratch space, since `cms_top_repair` rebuilds it below. */
     uint64_t *in_slice = index_of(block, slice), *in_window = in_slice + count;
     for (size_t number = 0; number < count; number++) {
         cms_location location;
@@ -192,7 +197,7 @@ static void prune(const cms_block *block, cms_slice *slice) {
     cms_top_repair(block, slice);
 }
 
-/* Makes the key a candidate, unless it is one. True if it pruned. */
+/* Makes the key a candidate, unless it already is. Returns true if making room took a prune. */
 static bool admit(const cms_block *block, cms_slice *slice, const cms_location *location,
                   const cms_key *key) {
     uint64_t *entry = vacancy_for(block, slice, location->digest);
@@ -210,14 +215,15 @@ static bool admit(const cms_block *block, cms_slice *slice, const cms_location *
     return is_full;
 }
 
-/* The estimate in the slice up to which a key stays below the window's floor, by a bound on the
- * closed slices. */
+/* How high a key's estimate in this slice can be without passing the window's floor, given an upper
+ * bound on its count in the closed slices. */
 CMS_INLINE uint64_t headroom(const Head *head, uint32_t bound) {
     uint64_t floor = cms_min(head->window_floor, UINT32_MAX);
     return floor - cms_min(bound, floor);
 }
 
-/* Gives 0 if the bound shows that the estimate is no higher than the window's floor. */
+/* Returns the key's estimate over the window. If the synopsis's bound shows that the key cannot
+ * pass the window's floor, returns 0 instead, and saves reading the closed slices. */
 CMS_OUT_OF_LINE uint64_t estimate_in_window(const cms_block *block, const Head *head,
                                             const cms_location *key, uint64_t in_slice) {
     const uint32_t *bounds = cms_closed_bounds(block);
@@ -253,7 +259,8 @@ void cms_top_thresholds(const cms_block *block, const uint64_t *digests, const c
     uint64_t unbounded = cms_has_window(block) ? 0 : head.floor;
     for (size_t i = first; i < end; i++, thresholds++) {
         uint64_t room = bounds ? headroom(&head, bounds[cms_cell_of(cells, i)]) : unbounded;
-        /* Only a key's own entry in the index is tried, with no branch. An offer tries the rest. */
+        /* To avoid branches, only the key's first probe of the index is checked. A candidate that
+         * lies further on gets an ordinary threshold, and its offer finds it. */
         uint64_t number = index[digests[i] & mask] - 1, is_used = -(uint64_t)(number < count);
         uint64_t digest = ((cms_candidate *)(candidates + (number & is_used) * size))->digest;
         *thresholds = cms_min(room, head.floor) | (is_used & -(uint64_t)(digest == digests[i]));
@@ -290,7 +297,7 @@ uint64_t cms_top_size(const cms_block *block) {
     return block->keep ? index_size(block) + 2 * block->keep * candidate_size(block) : 0;
 }
 
-/* Candidates past the count mean nothing, and are left. */
+/* Records past the count are never read, so they need no zeroing. */
 void cms_top_clear(const cms_block *block, cms_slice *slice) {
     head_of(slice)->count = 0;
     head_of(slice)->floor = head_of(slice)->window_floor = 0;

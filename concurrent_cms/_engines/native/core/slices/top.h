@@ -1,13 +1,34 @@
-/* The keys of one slice that may be among its heaviest.
+/* The *candidates* of one slice: the keys that may be among its heaviest. locked/top.py is the
+ * definition.
  *
- * A key becomes a candidate when an add lifts its estimate above the slice's floor. When there is
- * no room left, the heavier half stays, by its estimates at that moment, and the lightest of those
- * sets the new floor. So a key that is not a candidate has a true count no higher than the floor,
- * and at least `top` candidates have estimates no lower. In a window, the estimate over all the
- * slices is a second measure, with a floor of its own, and each picks half of those that stay.
+ * After an add, the key is *offered*: presented to this structure with its new estimate. It becomes
+ * a candidate if that estimate is above the slice's *floor*. A slice has room for `2 * keep`
+ * candidates, where `keep` is at least twice the user's `top`. When the room runs out, a *prune*
+ * keeps the heavier half, by their estimates at that moment, and the lightest of those sets the new
+ * floor. So a key that is not a candidate has a true count in the slice no higher than the floor,
+ * and at least `top` candidates have estimates no lower. (A merge weakens the first bound to the
+ * sum of the two slices' floors.)
  *
- * Unlike a heap, this stores no counts: an add of a light key is one comparison, and an add of a
- * heavy one is one look-up, with nothing written.
+ * The best-known algorithm for this job is Space-Saving (Metwally, Agrawal and El Abbadi, ICDT
+ * 2005). It monitors m keys, each with its own count, in order of count. A key that is not
+ * monitored always evicts the one with the least count, and inherits that count. After N adds, no
+ * count is too high by more than N / m. Our floor plays the part of that least count, but we depart
+ * from Space-Saving in five ways:
+ *
+ * 1. Candidates store no counts, because the Count-Min table already has an estimate for every key.
+ *    An add of a candidate is one look-up and writes nothing here, and `top()` agrees with
+ *    `count()`. The error is therefore the table's, which is probabilistic, and not N / m.
+ * 2. A new key gets in only if its estimate passes the floor. Space-Saving must admit every key,
+ *    having nowhere else to count it. Here a light key costs one comparison, and evicts nothing.
+ * 3. Eviction is in batches, and candidates are not kept in order. Other keys' adds can raise a
+ *    candidate's estimate unseen, so an order would go stale. A prune reads all the estimates
+ *    afresh, and its cost is spread over the `keep` or more admissions that it makes room for.
+ * 4. Space-Saving never forgets, whereas a window's candidates expire with their slice. A steady
+ *    key can lead the window and yet be heavy in no slice. So the estimate over the window is a
+ *    second measure, with a floor of its own, and each measure picks up to `keep / 2` of a prune's
+ *    survivors.
+ * 5. A candidate is identified by its digest, and keeps only a label of its key. Records then have
+ *    a fixed size, and can lie in a shared file.
  */
 #ifndef CMS_TOP_H
 #define CMS_TOP_H
@@ -22,23 +43,25 @@ typedef struct {
     uint32_t whole; /* 0 while it is being written */
 } cms_candidate;
 
-enum { CMS_NOT_KNOWN = 0 }; /* no estimate is 0 after an add */
+enum { CMS_NOT_KNOWN = 0 }; /* for `in_window`; no real estimate is 0 after an add */
 
-/* Follows each add, with the key's new estimates. The caller holds the writer lock. True if it
- * pruned. */
+/* Offers a key that has just been added, with its new estimates in the newest slice and over the
+ * window. The caller holds the writer lock. Returns true if the offer caused a prune. */
 bool cms_top_offer(const cms_block *block, const cms_location *location, const cms_key *key,
                    uint64_t in_slice, uint64_t in_window);
 
-/* For keys `first` to `end` of a run: the estimate in the slice up to which each needs no offer.
- * That is all ones for a candidate. They hold until the next prune. */
+/* Gives each key of a run, from `first` up to `end`, a *threshold*: the estimate in the slice up to
+ * which the key need not be offered. A key that is seen to be a candidate already gets UINT64_MAX.
+ * The thresholds hold until the next prune. */
 void cms_top_thresholds(const cms_block *block, const uint64_t *digests, const cms_cells *cells,
                         size_t first, size_t end, uint64_t *thresholds);
 
+/* Halves every slice's floors, to match counters that are being halved. */
 void cms_top_halve(const cms_block *block);
 bool cms_top_is_damaged(const cms_block *block, const cms_slice *slice);
 
-/* Replaces the `most` largest values with 1 and the rest with 0, and returns the least of those.
- * Among equals, the earlier win. */
+/* Replaces the `most` largest values with 1 and the rest with 0, and returns the least value that
+ * became 1. Among equal values, the earlier win. */
 uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most);
 
 size_t cms_top_count(const cms_block *block, const cms_slice *slice);
@@ -50,21 +73,25 @@ typedef struct {
     uint64_t digest, in_slice;
 } cms_weight;
 
+/* A candidate's *weight* is its estimate in its own slice. */
 cms_weight cms_top_weigh(const cms_block *block, const cms_slice *slice, const cms_candidate *one);
 
-/* The exported form: a head, then a record for each candidate. Both return where they ended. */
+/* These write the exported form, which is a head and then a record for each candidate. Both return
+ * the address just past what they wrote. */
 uint8_t *cms_top_export_head(uint8_t *out, uint64_t floor, size_t count);
 uint8_t *cms_top_export(const cms_block *block, const cms_candidate *candidate, uint8_t *out);
 
-/* What top keys take of a slice. No export of `keep` candidates or of a slice takes more. */
+/* The bytes that top keys occupy in a slice. An export of one slice's candidates, or of any `keep`
+ * candidates, fits in as many bytes. */
 uint64_t cms_top_size(const cms_block *block);
 
 /* Exports the heaviest `most` of all the slices' candidates, by their estimates over the ring, and
- * moves `*exported` to their end. Ties go by label and then digest. Returns how many there are, or
- * -1 if out of memory. It is in ranking.c. */
+ * advances `*exported` past them. Ties go by label and then by digest. Returns how many it
+ * exported, or -1 if out of memory. It is defined in ranking.c. */
 ptrdiff_t cms_rank(const cms_block *block, size_t most, uint8_t **exported, uint64_t *estimates);
 
-/* For slice.c. A repair returns whether anything is left. */
+/* The top keys' share of the operations in slice.c. `cms_top_repair` returns whether the slice
+ * still has any candidate or a floor. */
 void cms_top_clear(const cms_block *block, cms_slice *slice);
 bool cms_top_repair(const cms_block *block, cms_slice *slice);
 void cms_top_merge(const cms_block *block, cms_slice *into, const cms_slice *from);

@@ -1,11 +1,41 @@
+/* How the ring follows a clock that may step back and later be corrected. locked/timeline.py is the
+ * definition.
+ *
+ * The rule: rotate once for each tick that passes. If the clock steps back, expire nothing, carry
+ * on from the new time, and remember the size of the step. Take the first jump forwards of about
+ * that size or more for the correction, and rotate only for what is left of the jump after the step
+ * and a grace period. When in doubt, events expire late rather than early.
+ *
+ * An example with 10 slices, for which the grace period is 7 ticks. Each row is the state after a
+ * reading. `newest` is the newest slice's tick, and the step is `resume_tick - newest`.
+ *
+ *     Reading  Rotations  newest  resume_tick  Step
+ *     100                 100     0            0
+ *     101      1          101     0            0     ordinary rotation
+ *     103      2          103     0            0
+ *     80       0          81      103          22    the clock steps back
+ *     81       0          81      103          22
+ *     82       1          82      104          22    ordinary rotation, on the new time
+ *     83       1          83      105          22
+ *     105      0          106     0            0     the correction: a jump of 22
+ *     106      0          106     0            0
+ *     107      1          107     0            0     ordinary rotation
+ *
+ * At the step and at the correction, `newest` is set one tick ahead of the reading, so that a whole
+ * slice passes before the next rotation. Had the reading after 83 been 115, the jump of 32 would
+ * have caused 32 - 22 - 7 = 3 rotations. An idle period from 83 to 115 looks just the same, so it
+ * too keeps events longer, but only once: the step is then forgotten.
+ */
 #include "window.h"
 
 #include "closed.h"
 #include "slice.h"
 
-enum { SMALLEST_JUMP = 2 }; /* one tick is what threads see of each other at a slice's edge */
+/* In ticks. At a slice's edge, threads' readings differ by one tick though the clock is sound. */
+enum { SMALLEST_JUMP = 2 };
 
-/* The cursor moves last. A kill before that has cleared only slices whose time was up. */
+/* Rotates the ring, and sets the newest slice's tick. The cursor is stored last, so a process that
+ * is killed earlier has cleared only slices that were due to expire. */
 static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     size_t position = cms_newest_position(block);
@@ -24,19 +54,32 @@ static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) 
         cms_closed_rebuild(block);
 }
 
-/* The ticks that may have passed unseen as the clock stepped: as many as still let no event outlive
- * two windows and the step, but at least one for a slice's edge on each side of it. */
+/* The grace period, in ticks: `slices - 3`, but at least 2.
+ *
+ * A step is measured between two calls, so any time that passed between them makes it look smaller
+ * than it was, and the correction then overshoots it. The grace period absorbs that. It is the most
+ * that keeps the promise that no event outlives two windows plus the step. An event ordinarily
+ * lasts up to `slices + 1` ticks, and setting `newest` ahead adds one at the step and one at the
+ * correction, which leaves `slices - 3` of the `2 * slices`. The minimum allows for a slice's edge
+ * on each side of the step, and is why the promise needs five slices or more.
+ */
 static uint64_t grace(const cms_block *block) { return cms_max(block->ring_length, 6) - 4; }
 
+/* The size of the step back that awaits its correction, or 0. */
 static uint64_t step_of(const cms_block *block) {
     uint64_t newest = cms_newest_tick(block);
     return cms_max(cms_control_of(block)->resume_tick, newest) - newest;
 }
 
+/* `due` is how far the clock is past the newest tick. Rounding to ticks can leave a correction one
+ * short of its step. */
 static bool may_be_correction(uint64_t step, double due) {
     return step && due >= (double)cms_max(step - 1, SMALLEST_JUMP);
 }
 
+/* If the ring has not moved since the step, and the clock is not past the slice that it left, that
+ * slice simply goes on. Otherwise the ring rotates at least once between step and correction, or a
+ * clock that kept going to and fro would never expire anything. */
 static void follow_correction(const cms_block *block, uint64_t tick) {
     const cms_control *control = cms_control_of(block);
     uint64_t resume = control->resume_tick, excused = resume + grace(block);
@@ -58,6 +101,8 @@ void cms_window_follow(const cms_block *block, uint64_t tick) {
         follow_correction(block, tick);
         control->resume_tick = 0;
     } else if (tick > newest) {
+        /* The correction of a step of 1 looks like an ordinary tick, so the first tick after such a
+         * step does not rotate. */
         rotate(block, step == 1 && !control->ticks_since ? 0 : due, tick);
         control->resume_tick = step ? tick + step : 0;
         control->ticks_since = (uint32_t)cms_min(control->ticks_since + due, UINT32_MAX);

@@ -1,7 +1,8 @@
-/* Rotating the ring of slices as the clock moves. locked/timeline.py explains the rules.
+/* Rotates a window's ring of slices as the clock moves. window.c has the rule and an example.
  *
- * A tick is a slice's number on the wall-clock grid plus CMS_TICK_OF_EPOCH, so that the 0 of a new
- * block is earlier than any reading.
+ * A *position* is a time divided by the length of a slice, and a *tick* is a position rounded down.
+ * Ticks are stored plus CMS_TICK_OF_EPOCH, so that the 0 in a new block is earlier than any
+ * reading.
  */
 #ifndef CMS_WINDOW_H
 #define CMS_WINDOW_H
@@ -15,16 +16,20 @@ CMS_INLINE uint64_t cms_tick_at(double position) {
     return (uint64_t)(whole - ((double)whole > position) + CMS_TICK_OF_EPOCH);
 }
 
+/* Rotates the ring as far as a new reading of the clock calls for. The caller is the writer. */
 void cms_window_follow(const cms_block *block, uint64_t tick);
 
-/* The slices to add to a wait that ends at this position, if it could pass for a clock's return. */
+/* How many slices to add to a limiter's wait that would end at position `until`. Soon after a step
+ * back, an idle wait could be mistaken for the clock's correction, and then the ring would rotate
+ * less than the waiter expects. */
 uint64_t cms_window_delay(const cms_block *block, double until);
 
-/* Writes a key's counters in the oldest slice again, as they are. On a disk, the first write to a
- * page faults; this way many calls pay for a page each, and not the next rotation for all. */
+/* Pre-faults the pages of a key's counters in the oldest slice, by rewriting them unchanged. In a
+ * file on disk, the first write to a clean page faults. This spreads those faults over many calls,
+ * where the next rotation would otherwise take them all. */
 void cms_window_ready_oldest(const cms_block *block, const cms_location *location);
 
-/* These two are for a new block. */
+/* These two set the clock state of a new block: to a given tick, or to another block's state. */
 void cms_window_start_at(const cms_block *block, uint64_t tick);
 void cms_window_copy_timeline(const cms_block *into, const cms_block *from);
 
