@@ -1,16 +1,18 @@
+/* A sketch's life cycle, its fork handlers, and the slow paths of taking its locks. */
 #include "sketch.h"
 
 #include "locks/waiting.h"
 
-/* Long enough to outlast one run of a batch. Sleeping costs far more, because the caller must give
- * up the GIL and may wait milliseconds to get it back. */
+/* The spin is long enough to outlast one run of a batch. Sleeping costs far more, because the
+ * caller must give up the GIL and may wait milliseconds to get it back. */
 enum { SPIN_ATTEMPTS = 100, MOST_PAUSES = 16 };
 
 static cms_mutex list_mutex = CMS_MUTEX_INIT;
 static cms_sketch *first_sketch;
 
-/* Shuts writers out, so that the child's private tables are whole. No holder needs the GIL, so
- * this cannot deadlock with it. A shared block is not copied and needs no such care. */
+/* Locks writers out, so that the child's copy of each private sketch is consistent. No holder of a
+ * sketch's lock needs the GIL, so this cannot deadlock with the GIL. A fork does not copy a shared
+ * block, so shared sketches are not locked. */
 static void before_fork(void) {
     cms_mutex_lock(&list_mutex);
     for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next)
@@ -25,8 +27,9 @@ static void after_fork_in_parent(void) {
     cms_mutex_unlock(&list_mutex);
 }
 
-/* The buffers were flushed. What is in them now is from threads that the child does not have, and
- * may be half written. So may a shared sketch's synopsis. */
+/* `before_fork` flushed the buffers. Anything appended since came from threads that the child does
+ * not have, and may be half written, so it is discarded. So is the synopsis of a shared sketch,
+ * which was not locked. */
 static void after_fork_in_child(void) {
     for (cms_sketch *sketch = first_sketch; sketch; sketch = sketch->next) {
         CMS_COUNT_HELD(CMS_READ, -!sketch->shared);
@@ -54,8 +57,10 @@ bool cms_sketch_init(cms_sketch *sketch) {
     cms_rwlock_init(block->lock = &sketch->lock);
     sketch->buffers = (cms_buffers){.block = block, .hasher = &sketch->hasher};
     sketch->synopsis = (cms_synopsis){.size = 0};
+    /* A synopsis learns from the generation that it is stale. Shared files that are hashed by
+     * FNV-1a do not maintain a generation, so they get no synopsis. */
     if (cms_has_window(block) && !cms_has_sum(block) && (block->keep || cms_is_long(block)) &&
-        (block->caches_estimates || !sketch->shared)) /* FNV-1a's files have no generation */
+        (block->caches_estimates || !sketch->shared))
         block->synopsis = &sketch->synopsis;
     cms_mutex_lock(&list_mutex);
     sketch->previous = NULL;
@@ -106,7 +111,7 @@ bool cms_renew_lock(cms_sketch *sketch) {
     cms_control *control = cms_control_of(&sketch->block);
     if (!sketch->side_file)
         return cms_robust_init(&control->mutex);
-    if (control->slot_lock.owner) /* it may have died in the middle of any change */
+    if (control->slot_lock.owner) /* the owner may have died in the middle of any change */
         cms_closed_invalidate(&sketch->block);
     cms_slot_lock_release(&control->slot_lock);
     return true;
@@ -120,7 +125,7 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
             sketch->side_file ? cms_slot_lock_take(&control->slot_lock, sketch->side_file, wait)
                               : cms_robust_take(&control->mutex, wait ? CMS_WAIT_TIMEOUT_NS : 0);
         if (result == CMS_ROBUST_INHERITED) {
-            CMS_COUNT_HELD(CMS_WRITE, 1); /* a reader too has the file to itself */
+            CMS_COUNT_HELD(CMS_WRITE, 1); /* the file's lock is exclusive, even for a reader */
             cms_repair(&sketch->block);
             CMS_COUNT_HELD(CMS_WRITE, -1);
         }
@@ -132,6 +137,7 @@ cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait) {
     return status;
 }
 
+/* Only a writer may flush. So a reader trades its lock for the write lock, and then downgrades. */
 cms_status cms_enter_flushed(cms_sketch *sketch, cms_access access, bool wait) {
     if (access == CMS_READ) {
         cms_rwlock_release(&sketch->lock, CMS_READ);

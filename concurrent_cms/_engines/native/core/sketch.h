@@ -1,9 +1,12 @@
-/* A block, its hasher and its locks: one process's handle on a sketch.
+/* One process's handle on a sketch: the block that holds its counts, its hasher and its locks.
  *
- * A call takes the reader-writer lock. A shared sketch then takes the lock in its block too;
- * there, the outer lock is what keeps `cms_close` from unmapping memory that a thread is using.
- * Entering flushes the buffers, so whoever is inside sees every increment.
- * No thread ever holds two sketches' locks, except one that is forking or is in `cms_move`.
+ * To *enter* a sketch is to begin a critical section. A call first takes this process's
+ * reader-writer lock. A *shared* sketch, whose block is a mapped file, then takes the inter-process
+ * lock in the block too; the reader-writer lock is then what keeps the file from being closed and
+ * unmapped while a thread is using it. Entering also flushes the per-core buffers, so a critical
+ * section sees every earlier increment.
+ *
+ * No thread holds two sketches' locks, unless it is forking or is in `cms_move`.
  */
 #ifndef CMS_SKETCH_H
 #define CMS_SKETCH_H
@@ -27,27 +30,31 @@ typedef struct cms_sketch {
     cms_rwlock lock;
     cms_block block;
     cms_synopsis synopsis;
-    cms_hasher hasher; /* last of what a call reads, since most of its end is unused */
-    struct cms_sketch *previous, *next; /* every live sketch is listed, for fork */
+    cms_hasher hasher; /* after the other hot fields, since its tail is mostly unused */
+    struct cms_sketch *previous, *next; /* the fork handlers' list of all live sketches */
 } cms_sketch;
 
 /* The caller has filled in `shared`, `side_file`, `block` and `hasher`. False if out of memory. */
 bool cms_sketch_init(cms_sketch *sketch);
 void cms_sketch_destroy(cms_sketch *sketch);
 
-/* Waits for calls in progress and refuses later ones. True for the call that closed it. */
+/* Closes a shared sketch: waits for calls in progress, and refuses later ones. Returns true only to
+ * the call that closed it. A private sketch stays open. */
 bool cms_close(cms_sketch *sketch);
 
-/* Makes sure that other processes can see that this one is alive. CMS_BUSY means to try again. */
+/* Locks this process's byte of the side file again, so that other processes can see that it is
+ * alive: see locks/slots.h. CMS_BUSY means to try again. */
 cms_status cms_renew_slot(cms_sketch *sketch);
 
-/* For the only user of a file. A copy's lock may name an owner who will never release it. */
+/* Resets a shared file's lock. The caller must be the file's only user. In a file that was copied
+ * while in use, the lock may name an owner who will never release it. */
 bool cms_renew_lock(cms_sketch *sketch);
 
+/* The slow paths of `cms_finish_entering`. On failure they release the reader-writer lock. */
 cms_status cms_enter_shared(cms_sketch *sketch, cms_access access, bool wait);
 cms_status cms_enter_flushed(cms_sketch *sketch, cms_access access, bool wait);
 
-/* For a thread that has the reader-writer lock. */
+/* The second half of entering, for a thread that has just taken the reader-writer lock. */
 CMS_INLINE cms_status cms_finish_entering(cms_sketch *sketch, cms_access access, bool wait) {
     if (sketch->shared)
         return cms_enter_shared(sketch, access, wait);
@@ -55,21 +62,22 @@ CMS_INLINE cms_status cms_finish_entering(cms_sketch *sketch, cms_access access,
                                                      : CMS_OK;
 }
 
-/* Of both ways in, only CMS_OK leaves the lock held. This one never waits. */
+/* Enters without waiting. Here and in `cms_enter`, the lock is held only if the result is
+ * CMS_OK. */
 CMS_INLINE cms_status cms_enter_now(cms_sketch *sketch, cms_access access) {
     return cms_rwlock_try(&sketch->lock, access) ? cms_finish_entering(sketch, access, false)
                                                  : CMS_BUSY;
 }
 
-/* What to do before each sleep, if anything: the binding attends to signals and lets go of the
- * GIL. It runs with no lock held, and returns false to give up. A sleep for another process ends
- * after a moment, so it runs again and again. */
+/* An optional callback that `cms_enter` runs before each sleep, with no lock held. The binding uses
+ * it to handle signals and release the GIL. It returns false to abandon the wait. A wait for
+ * another process times out every CMS_WAIT_TIMEOUT_NS, so the callback may run many times. */
 typedef struct {
     bool (*before_sleep)(void *context, bool slept_before);
     void *context;
 } cms_waiter;
 
-/* Spins, then waits for as long as it takes. */
+/* Enters: spins briefly, and then sleeps for as long as it takes. */
 cms_status cms_enter(cms_sketch *sketch, cms_access access, cms_waiter waiter);
 
 CMS_INLINE void cms_leave(cms_sketch *sketch, cms_access access) {
@@ -83,22 +91,25 @@ CMS_INLINE void cms_leave(cms_sketch *sketch, cms_access access) {
     cms_rwlock_release(&sketch->lock, access);
 }
 
-/* Whether a read may do without the lock. A shared block's writers do not count their writes, and
- * its memory may be unmapped. The caller ends the read, whatever the answer. */
+/* Begins a seqlock read, and returns whether the caller may read without the lock. A shared sketch
+ * never may: writers in other processes do not advance this process's sequence number, and the
+ * memory could be unmapped. The caller must call `cms_seqlock_end` whatever the result. */
 CMS_INLINE bool cms_begin_seqlock_read(cms_sketch *sketch, cms_sequence *sequence) {
     *sequence = cms_seqlock_begin(&sketch->lock);
     return !(*sequence & CMS_WRITER) && !sketch->shared &&
            !cms_buffers_are_pending(&sketch->buffers);
 }
 
-/* A killed process must lose nothing, and only SipHash can be put off and done in bulk. */
+/* Whether increments may be buffered. A shared sketch's may not, because a killed process would
+ * lose them. Nor may those hashed by FNV-1a, because only SipHash can be deferred and
+ * vectorized. */
 CMS_INLINE bool cms_has_buffers(const cms_sketch *sketch) {
     return !sketch->shared && !sketch->hasher.fnv;
 }
 
-/* Fast paths for the commonest calls. A digest goes straight to the counters, and its columns
- * never pass through memory, which saves a quarter of an add. They give false, with nothing done,
- * if the lock is in use. */
+/* Fast paths for `add` and `count`. Each column is computed from the digest as it is needed and is
+ * never stored, which saves a quarter of an add's time. Both return false, having changed nothing,
+ * if the lock is busy; the caller then takes the general path. */
 CMS_INLINE bool cms_has_fast_path(const cms_sketch *sketch, cms_access access) {
     return !sketch->hasher.fnv && !cms_has_window(&sketch->block) &&
            (access == CMS_READ || !cms_order_matters(&sketch->block));
@@ -128,8 +139,8 @@ CMS_INLINE bool cms_count_by_fast_path(cms_sketch *sketch, cms_key key, uint64_t
     const cms_rows *rows = &sketch->block.rows;
     uint64_t digest = cms_digest_of(sketch, key);
     cms_sequence sequence = 0;
-    bool is_shared =
-        sketch->shared; /* then as a writer, whose release needs no atomic instruction */
+    bool is_shared = sketch->shared;
+    /* A shared sketch is locked for writing, since that release needs no atomic instruction. */
     if (is_shared && cms_enter_now(sketch, CMS_WRITE) != CMS_OK)
         return false;
     bool is_allowed = is_shared || cms_begin_seqlock_read(sketch, &sequence);

@@ -1,4 +1,9 @@
-/* A key as the core sees it. docs/format.md defines the encoding. */
+/* An encoded key, and a few helpers that the whole core uses. docs/format.md defines the encoding.
+ *
+ * A key is a tuple of keys or a *leaf*: text, bytes, a number or None. Values that count as one
+ * key, such as 1, 1.0 and True, have one encoding; a *form* byte for each leaf records which was
+ * given. A *label* is the part of an encoded key that is kept so that `top()` can report the key.
+ */
 #ifndef CMS_KEY_H
 #define CMS_KEY_H
 
@@ -13,12 +18,13 @@
 enum {
     CMS_MAX_DEPTH = 64,
     CMS_MAX_NESTING = 32,
-    CMS_LABEL_SIZE = 512, /* how much of a key a top-key candidate keeps */
+    CMS_LABEL_SIZE = 512, /* the most bytes in a label */
     CMS_MAX_FORMS = 128,  /* no more leaves than this fit in a label */
     CMS_INTEGER_SIZE = 9,
 };
 
-/* No UTF-8 text starts with one of these, so text needs no tag and is hashed where it lies. */
+/* The first byte of an encoded key gives its type. No UTF-8 text starts with one of these tags, so
+ * text needs no tag and is hashed in place. */
 enum {
     CMS_TAG_ESCAPE = 0xF8,
     CMS_TAG_NATURAL,
@@ -28,7 +34,7 @@ enum {
     CMS_TAG_TUPLE,
 };
 
-/* Which of several equal Python values a leaf was. Never hashed. */
+/* Forms serve only to decode a key, and are never hashed. */
 enum { CMS_FORM_PLAIN, CMS_FORM_BYTES, CMS_FORM_BOOL, CMS_FORM_FLOAT };
 
 typedef struct {
@@ -38,12 +44,13 @@ typedef struct {
     size_t form_count;
 } cms_key;
 
-/* Its label is not its start, but an abridgement: see _model/labels.py. */
+/* A long key's label is normally its first bytes. A long tuple's label instead shortens the longest
+ * leaves: see _model/labels.py. */
 CMS_INLINE bool cms_is_long_tuple(const cms_key *key) {
     return key->size > CMS_LABEL_SIZE && key->bytes[0] == CMS_TAG_TUPLE;
 }
 
-/* Wherever labels are kept, a long tuple's lies just before its forms. */
+/* Whoever builds a `cms_key` for a long tuple puts its label just before its forms. */
 CMS_INLINE const uint8_t *cms_label_of(const cms_key *key) {
     return cms_is_long_tuple(key) ? key->forms - CMS_LABEL_SIZE : key->bytes;
 }
@@ -58,12 +65,12 @@ CMS_INLINE void cms_encode_integer(uint8_t *out, bool negative, uint64_t magnitu
     memcpy(out + 1, &magnitude, sizeof magnitude);
 }
 
-/* One store even on a 32-bit machine, so that a kill cannot leave half of it. */
+/* A single store even on a 32-bit machine, so that a killed process cannot leave a torn value. */
 CMS_INLINE void cms_store_atomic(volatile uint64_t *at, uint64_t value) {
     atomic_store_explicit((volatile _Atomic uint64_t *)at, value, memory_order_relaxed);
 }
 
-/* Returns where the bytes end. */
+/* Copies the bytes, and returns the address just past the copy. */
 CMS_INLINE uint8_t *cms_put(uint8_t *out, const void *bytes, size_t size) {
     return (uint8_t *)memcpy(out, bytes, size) + size;
 }

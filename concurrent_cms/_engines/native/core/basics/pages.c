@@ -1,3 +1,4 @@
+/* Finds the pages that are in use, so that whole-table work can skip the others. */
 #include "pages.h"
 
 void *cms_allocate(size_t size) {
@@ -5,7 +6,7 @@ void *cms_allocate(size_t size) {
     return cms_allocate_aligned(CMS_LINE_PAIR, whole_pairs);
 }
 
-/* Not by `memcmp`: that of musl, and the one that zig may link in, go a byte at a time. */
+/* `memcmp` is avoided because musl's, and the one that zig may link in, go a byte at a time. */
 static bool are_all_zero(const uint8_t *bytes, size_t size) {
     typedef uint64_t Words __attribute__((vector_size(16), aligned(1), may_alias));
     enum { UNROLL = 16 };
@@ -24,7 +25,8 @@ static bool are_all_zero(const uint8_t *bytes, size_t size) {
 }
 
 size_t cms_next_used_page(const uint8_t *bytes, size_t size, size_t *at) {
-    /* Saved bytes may start anywhere, and a run must not end in the middle of a counter. */
+    /* The bytes of a saved sketch may be unaligned. Rounding their address down makes each span end
+     * a multiple of 8 bytes from their start, and so never in the middle of a counter. */
     uintptr_t start = (uintptr_t)bytes & -(uintptr_t)sizeof(uint64_t);
     for (size_t span; *at < size; *at += span) {
         span = cms_min(CMS_PAGE - (start + *at) % CMS_PAGE, size - *at);

@@ -1,3 +1,4 @@
+/* Grows a batch as its keys are gathered, and then adds or counts them a run at a time. */
 #include "batch.h"
 
 #include <stdlib.h>
@@ -7,7 +8,7 @@ void cms_batch_free(cms_batch *batch) {
     free(batch->labels.data);
 }
 
-/* Gives the memory with at least `needed` bytes of room, or NULL. */
+/* Grows `memory` to at least `needed` bytes, and updates its capacity `*room`. NULL on failure. */
 static void *grown(void *memory, size_t *room, uint64_t needed) {
     if (needed <= *room)
         return memory;
@@ -37,7 +38,7 @@ bool cms_batch_reserve_label(cms_batch *batch) {
     }                                                                                              \
     return
 
-/* Negative ones keep their bits. */
+/* Copies integers into 64-bit words, with sign extension if they are signed. */
 static void widen(cms_integers integers, size_t start, size_t length, uint64_t *restrict words) {
     const uint8_t *from = integers.data + start * integers.item_size;
     switch (integers.is_signed ? -(int)integers.item_size : (int)integers.item_size) {
@@ -72,7 +73,8 @@ static void load_run(cms_run *run, const cms_batch *batch, size_t start, cms_int
         for (size_t i = 0; i < run->length; i++)
             run->own_words[i] = cms_words_of_integer(run->digests[i], keys.is_signed);
     } else {
-        /* Hashing them where they lie overlaps their misses, but reads only whole groups. */
+        /* Hashing the integers in place overlaps their cache misses with the arithmetic. But a path
+         * reads whole groups of 64-bit words, so anything else is copied first. */
         const void *words = keys.data + start * keys.item_size;
         if (keys.item_size != sizeof(uint64_t) || run->length % CMS_VECTOR_GROUP) {
             widen(keys, start, run->length, run->mixed);

@@ -1,34 +1,36 @@
-/* Keys gathered for one `add_many` or `count_many`, in a form that needs no GIL to read. They are
- * hashed a run at a time with no lock held, and each run then takes the lock once, so that single
- * calls get in between. */
+/* The keys of one `add_many` or `count_many`, in a form that can be read without the GIL.
+ *
+ * Keys are hashed a run at a time (runs/run.h) with no lock held. Each run then takes the lock
+ * separately, so that other threads' calls can get in between.
+ */
 #ifndef CMS_BATCH_H
 #define CMS_BATCH_H
 
 #include "../sketch.h"
 
-/* An array of the caller's, which may be unaligned. */
+/* An array of integers that the caller owns. It may be unaligned. */
 typedef struct {
     const uint8_t *data;
     size_t item_size;
     bool is_signed;
 } cms_integers;
 
-/* The index of the first one that is below zero, or `length`. */
+/* Returns the index of the first negative integer, or `length` if there is none. */
 size_t cms_first_negative(cms_integers integers, size_t length);
 
 typedef struct {
     cms_sketch *sketch;
     const cms_vector_path *path;
     size_t length;
-    cms_integers integers; /* the keys, if they have an `item_size` */
-    cms_key_words *words;  /* or else these */
+    cms_integers integers; /* the keys, if its `item_size` is not 0 */
+    cms_key_words *words;  /* the keys otherwise */
     cms_labels labels;
-    size_t words_room, labels_room; /* in bytes */
+    size_t words_room, labels_room; /* capacities, in bytes */
 } cms_batch;
 
 void cms_batch_free(cms_batch *batch);
 
-/* These three are false when out of memory. */
+/* These three return false when out of memory. */
 bool cms_batch_reserve(cms_batch *batch, size_t more_keys);
 bool cms_batch_reserve_label(cms_batch *batch);
 
@@ -44,7 +46,7 @@ CMS_INLINE bool cms_batch_append(cms_batch *batch, const cms_key *key) {
     return true;
 }
 
-/* `counts` has one entry for each key, or has no data for all ones. */
+/* `counts` has an entry for each key. If its `data` is NULL, every count is 1. */
 cms_status cms_add_batch(const cms_batch *batch, cms_integers counts, cms_waiter waiter);
 cms_status cms_count_batch(const cms_batch *batch, uint64_t *estimates, cms_waiter waiter);
 

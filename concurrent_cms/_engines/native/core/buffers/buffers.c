@@ -1,16 +1,17 @@
+/* The slow paths of the per-core buffers: finding a buffer, adding a full run, and flushing. */
 #include "buffers.h"
 
 #include "../locks/waiting.h"
 #include "../slices/counts.h"
 
 enum {
-    TOO_FEW_TO_FLUSH = 16,  /* fewer keys do not repay the locks and the vector path */
+    TOO_FEW_TO_FLUSH = 16,  /* fewer keys do not repay the cost of locking and vector hashing */
     BYPASS_LENGTH = 256,    /* long enough that trying the buffers again costs under 1% */
-    MOST_ROUNDS = 100,      /* of yielding: a holder that has a core is done long before */
-    MOST_MEMORY = 32 << 20, /* a container may be shown many more cores than it has */
+    MOST_ROUNDS = 100,      /* the most yields; a running lock holder finishes far sooner */
+    MOST_MEMORY = 32 << 20, /* caps own tables: a container may see more cores than it gets */
 };
 
-/* Twice the cores, so that a thread soon finds one that is idle. */
+/* Two buffers for each core, so that a thread soon finds an idle buffer. */
 static unsigned most_buffers(void) {
     static atomic_uint most;
     if (!most) { /* the first answer stands, since cores can come and go */
@@ -20,7 +21,8 @@ static unsigned most_buffers(void) {
     return most;
 }
 
-/* Two threads may make the same one at once. The first to publish it wins. */
+/* Returns a buffer, which is allocated on first use, or NULL if out of memory. If two threads
+ * allocate it at once, the first to publish it wins. */
 static cms_buffer *buffer_at(cms_buffers *buffers, size_t number) {
     size_t labels_offset = sizeof(cms_buffer) + cms_run_size(buffers->hasher);
     size_t size = labels_offset + (buffers->block->keep ? CMS_BUFFER_LABELS : 0);
@@ -51,7 +53,7 @@ void cms_buffers_free(cms_buffers *buffers) {
 cms_buffer *cms_buffers_probe(cms_buffers *buffers) {
     for (unsigned tries = 0; tries < MOST_ROUNDS * most_buffers(); tries++) {
         if (tries && tries % most_buffers() == 0)
-            cms_yield(); /* all are held, so most of their holders are waiting for a core */
+            cms_yield(); /* every buffer is locked, so most holders are waiting for a core */
         unsigned probe = buffers->probe, number = probe % most_buffers();
         cms_buffer *buffer = buffer_at(buffers, number);
         unsigned state = buffer ? cms_buffer_try(buffer) : CMS_BUFFER_FULL;
@@ -67,7 +69,8 @@ cms_buffer *cms_buffers_probe(cms_buffers *buffers) {
     return NULL;
 }
 
-/* A full buffer would send its thread to flush them all, so the holder is first let finish. */
+/* Failure leaves the buffer FULL, and its thread's next increment must then flush every buffer. So
+ * when several buffers are busy, it is cheaper to yield until the lock's holder has finished. */
 static bool try_sketch_lock(cms_buffers *buffers, bool should_retry) {
     for (unsigned round = 0; !cms_rwlock_try(buffers->block->lock, CMS_WRITE); round++) {
         if (!should_retry || round == MOST_ROUNDS || buffers->bypass)
@@ -104,8 +107,9 @@ unsigned cms_buffers_end_run(cms_buffers *buffers, cms_buffer *buffer) {
     return CMS_BUFFER_FREE;
 }
 
-/* Its holder waits for nothing, but may have lost its core, or may keep taking it again. So before
- * a nap, increments are sent to the sketch's lock, which is fair. */
+/* The thread that is filling a buffer never blocks, but it may have been preempted, or may keep
+ * locking the buffer again. So before each nap the bypass is turned on, which sends increments to
+ * the sketch's lock, and that lock is fair. */
 static void lock_for_flush(cms_buffers *buffers, cms_buffer *buffer) {
     cms_wait wait = {.nap = CMS_FIRST_NAP_NS};
     for (unsigned spins = 0;; spins++) {
@@ -122,7 +126,7 @@ static void lock_for_flush(cms_buffers *buffers, cms_buffer *buffer) {
     }
 }
 
-/* Returns how many keys it had been given. */
+/* Empties and unlocks a buffer. Returns how many keys it had received since the last flush. */
 static uint64_t flush_buffer(cms_buffers *buffers, cms_buffer *buffer) {
     const cms_block *block = buffers->block;
     cms_run_locate(cms_run_of(buffer), block);

@@ -1,35 +1,45 @@
-/* How `increment` counts from many cores without their meeting: per-core buffers, in the manner of
- * Java's LongAdder and Caffeine's read buffers.
+/* Per-core buffers, which let `increment` count from many cores without contention, in the manner
+ * of Java's LongAdder and Caffeine's read buffers.
  *
- * An add must answer, so it must visit the one table, and the table's cache lines follow the adds
- * from core to core. An increment owes no answer. It only appends its key to a buffer with a small
- * lock of its own, on cache lines that no other running thread is using.
+ * `add` returns an estimate, so it must visit the sketch's one table, whose cache lines then follow
+ * the adds from core to core. `increment` returns nothing. It only appends its key to a buffer,
+ * which has a small lock of its own and lies on cache lines that no other running thread is using.
  *
  *     thread ─ buffer ─ own table ─┐
  *     thread ─ buffer ─ own table ─┼─ the sketch's table ─ any other call
  *     thread ─ buffer ─────────────┘
  *
- * A buffer with a whole run of keys adds them to the sketch's table, if that is free. If order does
- * not matter and several buffers are busy, each adds to a table of its own instead.
+ * A buffer holds one run of keys (runs/run.h). When the run is full, it is added to the sketch's
+ * table, if the sketch's lock is free. If the order of adds does not matter and several buffers are
+ * busy, each buffer adds its runs to its *own table* instead, a private one that a flush merges.
  *
  * No increment is ever missed, because whoever takes the sketch's lock first flushes every buffer
- * that is marked as pending. It locks them all before it empties any, so what it sees is one
- * moment. A window flushes before it rotates, so a buffer needs no clock. The sketch's lock is
- * always taken before a buffer's; the holder of a buffer only ever tries it.
+ * that is marked as pending. A flush locks all those buffers before it empties any, so it captures
+ * a single moment. A window flushes before it rotates, so a buffer needs no clock. A flush waits
+ * for buffers while it holds the sketch's lock; to avoid deadlock, the holder of a buffer only ever
+ * tries the sketch's lock.
  *
- *     From        To        By
- *     FREE        FILLING   an increment, to append
- *     FILLING     FREE      the same increment
- *     FILLING     FULL      the same, if no room is left and the sketch's lock is busy
- *     FREE, FULL  FLUSHING  the sketch's writer
- *     FLUSHING    FREE      the same writer, once it has emptied the buffer
+ * A buffer's state is also its lock:
  *
- * A thread has no state. Each buffer's thread slot names its last user. A thread with no buffer
- * tries the shared probe index, which advances on contention. So under the GIL there is one buffer,
- * and without it at most two for each core. Order is kept within a buffer, and not between them.
+ *     State     Means                          Becomes   When
+ *     FREE      unlocked, and has room         FILLING   an increment takes it, to append a key
+ *                                              FLUSHING  a flush takes it
+ *     FILLING   locked by an increment         FREE      the key has been appended
+ *                                              FULL      the key used the last room, and the
+ *                                                        sketch's lock was busy
+ *     FULL      unlocked, but has no room      FLUSHING  a flush takes it
+ *     FLUSHING  locked by the sketch's writer  FREE      the flush has emptied it
  *
- * Buffers cost more than they save if somebody reads after every few increments. A flush that finds
- * so few starts the bypass countdown, during which increments go straight to the table.
+ * An increment that finds its buffer FILLING tries another. One that finds it FULL or FLUSHING
+ * takes the sketch's lock and adds its key directly.
+ *
+ * Nothing is stored per thread. Each buffer has a thread slot, which names its last user. A thread
+ * with no buffer tries the one at the shared probe index, which advances on contention. So under
+ * the GIL there is one buffer, and without the GIL at most two for each core. Keys keep their order
+ * within a buffer, but not between buffers.
+ *
+ * Buffers cost more than they save if the sketch is read after every few increments. So a flush
+ * that finds very few keys starts the bypass countdown, during which increments are not buffered.
  */
 #ifndef CMS_BUFFERS_H
 #define CMS_BUFFERS_H
@@ -42,13 +52,16 @@ enum { CMS_BUFFER_FREE, CMS_BUFFER_FILLING, CMS_BUFFER_FULL, CMS_BUFFER_FLUSHING
 
 typedef struct {
     _Alignas(CMS_CACHE_LINE) atomic_uint state;
+    /* Whether this buffer's `bit` is set in `pending`. */
     bool is_pending;
     uint64_t bit;
-    uint64_t added; /* keys, since the last flush */
+    uint64_t added; /* keys added to a table since the last flush */
     cms_slice *own_table;
-} cms_buffer; /* a run follows it, and then the run's labels */
+} cms_buffer; /* followed in memory by its run, and then by the run's labels */
 
-enum { CMS_BUFFER_LABELS = 64 << 10 }; /* a thousand routes or tuples; more would end the run */
+/* The bytes for a run's labels: enough for a thousand routes or tuples. A run that fills them ends
+ * early. */
+enum { CMS_BUFFER_LABELS = 64 << 10 };
 
 CMS_INLINE cms_run *cms_run_of(cms_buffer *buffer) { return (cms_run *)(buffer + 1); }
 
@@ -58,16 +71,17 @@ typedef struct {
 } cms_thread_slot;
 
 typedef struct {
-    cms_thread_slot slots[CMS_MOST_BUFFERS + 1]; /* an empty one ends them */
+    cms_thread_slot slots[CMS_MOST_BUFFERS + 1]; /* a slot with no thread ends the list */
+    /* A bit for each buffer that has been used since the last flush. */
     _Atomic uint64_t pending;
-    atomic_uint bypass; /* how many more increments should simply add */
-    atomic_uint probe;  /* the buffer to try next, before wrapping */
-    atomic_size_t size; /* of all that has been allocated */
+    atomic_uint bypass; /* the bypass countdown, in increments */
+    atomic_uint probe;  /* the probe index, modulo the number of buffers */
+    atomic_size_t size; /* bytes allocated for buffers and their own tables */
     const cms_block *block;
     const cms_hasher *hasher;
 } cms_buffers;
 
-/* Throws away whatever has not been flushed. No other thread may be using them. */
+/* Discards any keys that have not been flushed. No other thread may be using the buffers. */
 void cms_buffers_free(cms_buffers *buffers);
 
 /* The caller holds the sketch's lock as a writer. */
@@ -77,13 +91,13 @@ CMS_INLINE bool cms_buffers_are_pending(cms_buffers *buffers) {
     return atomic_load_explicit(&buffers->pending, memory_order_acquire) != 0;
 }
 
-/* Finds this thread another buffer, and locks it. NULL if the caller should add for itself. */
+/* Finds this thread a buffer by the probe index, and locks it. NULL means to add directly. */
 cms_buffer *cms_buffers_probe(cms_buffers *buffers);
 
-/* Adds the run if it can. Returns the state in which to leave the buffer. */
+/* Adds a buffer's full run to a table, if one is available. Returns the buffer's next state. */
 unsigned cms_buffers_end_run(cms_buffers *buffers, cms_buffer *buffer);
 
-/* Gives the state that it found, so CMS_BUFFER_FREE means success. */
+/* Tries to lock a buffer. Returns its previous state, so CMS_BUFFER_FREE means success. */
 CMS_INLINE unsigned cms_buffer_try(cms_buffer *buffer) {
     unsigned state = CMS_BUFFER_FREE;
     atomic_compare_exchange_strong_explicit(&buffer->state, &state, CMS_BUFFER_FILLING,
@@ -91,6 +105,7 @@ CMS_INLINE unsigned cms_buffer_try(cms_buffer *buffer) {
     return state;
 }
 
+/* Locks the buffer that this thread last used, or else another. NULL means to add directly. */
 CMS_INLINE cms_buffer *cms_buffers_take(cms_buffers *buffers) {
     const cms_thread_slot *slot = buffers->slots;
     uintptr_t me = cms_this_thread(), thread;
@@ -105,7 +120,8 @@ CMS_INLINE cms_buffer *cms_buffers_take(cms_buffers *buffers) {
     return cms_buffers_probe(buffers);
 }
 
-/* `count` is above 0. False if the caller should add for itself, and then report that it has. */
+/* Buffers an increment, whose `count` is above 0. If this returns false, the caller must add the
+ * key directly, between `cms_buffers_begin_bypass` and `cms_buffers_end_bypass`. */
 CMS_INLINE bool cms_buffers_add(cms_buffers *buffers, const cms_key *key, uint64_t count) {
     if (atomic_load_explicit(&buffers->bypass, memory_order_relaxed))
         return false;
@@ -132,8 +148,9 @@ CMS_INLINE bool cms_buffers_add(cms_buffers *buffers, const cms_key *key, uint64
     return true;
 }
 
-/* These surround an add that bypasses the buffers. It flushes them, which must not restart the
- * countdown, or two threads could keep each other in it for ever. A lost update does no harm. */
+/* These two surround an unbuffered add, and lower the bypass countdown by one. That add also
+ * flushes the buffers. Its flush must not restart the countdown, or two threads could keep each
+ * other unbuffered for ever. The update is not atomic, since losing one does no harm. */
 CMS_INLINE unsigned cms_buffers_begin_bypass(cms_buffers *buffers) {
     return atomic_load_explicit(&buffers->bypass, memory_order_relaxed);
 }

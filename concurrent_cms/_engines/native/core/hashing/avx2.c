@@ -1,4 +1,5 @@
-/* AVX2 lacks the rotation and the 64-bit multiplication that would let a compiler do these well. */
+/* The AVX2 hashing path. It is written by hand because AVX2 has no 64-bit rotation or
+ * multiplication, without which compilers vectorize the plain C poorly. */
 #include "vector.h"
 
 #ifdef __x86_64__
@@ -9,7 +10,7 @@
 
 typedef uint64_t Words __attribute__((vector_size(32)));
 
-/* A round is one long chain of dependent steps, so two groups of four keys go side by side. */
+/* A SipHash round is one long dependency chain, so two vectors of four keys are interleaved. */
 enum { HALVES = CMS_VECTOR_GROUP / 4 };
 #define FOR_HALVES(h) _Pragma("GCC unroll 2") for (size_t h = 0; h < HALVES; h++)
 
@@ -54,7 +55,7 @@ AVX2 CMS_INLINE void finish(Sip s[HALVES], const Words last[HALVES], Words diges
         digests[h] = s[h].v0 ^ s[h].v1 ^ s[h].v2 ^ s[h].v3;
 }
 
-/* In each lane, `yes` if the top bit of `which` is set. */
+/* Each lane comes from `yes` if its top bit is set in `which`, and otherwise from `no`. */
 AVX2 CMS_INLINE Words choose(Words which, Words yes, Words no) {
     return (Words)_mm256_blendv_pd((__m256d)no, (__m256d)yes, (__m256d)which);
 }
@@ -72,7 +73,7 @@ AVX2 static void hash_words(const uint64_t seed[2], const cms_key_words *keys, s
             last[h] = (Words)_mm256_unpackhi_epi64(a, b);
             Sip took = blank;
             absorb(&took, first[h]);
-            Words two_words = last[h] << 4; /* the length's eights */
+            Words two_words = last[h] << 4; /* the top bit is set if the length is 8 or more */
             s[h] =
                 (Sip){choose(two_words, took.v0, blank.v0), choose(two_words, took.v1, blank.v1),
                       choose(two_words, took.v2, blank.v2), choose(two_words, took.v3, blank.v3)};
@@ -105,8 +106,8 @@ AVX2 static void hash_integers(const uint64_t seed[2], bool is_signed, const uin
     }
 }
 
-/* Only the top half of the first product matters, which saves a multiplication. Each column ends
- * up in the top half of its lane. */
+/* `cms_column` for four digests. Only the top half of `digest * multiplier` matters, which saves a
+ * multiplication. Each column ends up in the top half of its lane. */
 AVX2 CMS_INLINE __m256 four_columns(const uint64_t *digests, uint64_t multiplier, uint32_t width) {
     __m256i digest = (__m256i)load(digests);
     __m256i low = _mm256_mul_epu32(digest, (__m256i)splat(multiplier));

@@ -1,3 +1,4 @@
+/* Locates a key by FNV-1a. SipHash, the default, is inline in hash.h. */
 #include "hash.h"
 
 static uint64_t fnv1a(uint64_t state, const uint8_t *bytes, size_t size) {

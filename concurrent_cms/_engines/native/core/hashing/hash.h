@@ -1,10 +1,11 @@
-/* From a key to one column in each row.
+/* Hashes a key to its *location*: a 64-bit digest, and one column in each row.
  *
- * SipHash-1-3 runs once per key. Each row then multiplies the digest by its own odd number and
- * scales the top half of the product to the width. That makes the rows independent, which the
- * cheaper `h1 + row * h2` does not: under it, two keys that collide in two rows collide in all.
+ * SipHash-1-3 runs once per key, and gives the digest. Each row then multiplies the digest by its
+ * own odd number and scales the top half of the product to the width. That makes the rows
+ * independent. The cheaper `h1 + row * h2` would not: two keys that collided in two rows would
+ * collide in all.
  *
- * FNV-1a runs once per row, from a state that has already taken in the row's seed.
+ * The alternative hash, FNV-1a, runs once per row, from a state that has absorbed the row's seed.
  */
 #ifndef CMS_HASH_H
 #define CMS_HASH_H
@@ -71,8 +72,8 @@ CMS_INLINE uint64_t cms_load(const uint8_t *bytes, size_t size) {
     return word;
 }
 
-/* The bytes after the last whole word, under the length. Overlapping loads stand in for a loop
- * whose length the processor could not predict. */
+/* SipHash's final word: the bytes after the last whole word, with the length in the top byte.
+ * Overlapping loads replace a loop whose length the processor could not predict. */
 CMS_INLINE uint64_t cms_sip_last_word(const uint8_t *bytes, size_t size) {
     uint64_t tail = 0;
     if (size >= 8)
@@ -96,8 +97,8 @@ CMS_INLINE uint32_t cms_column(uint64_t digest, uint64_t multiplier, uint32_t wi
     return (uint32_t)((digest * multiplier >> 32) * width >> 32);
 }
 
-/* SplitMix64's finalizer. Places and distinct registers come from this and not from the digest
- * itself, because the bits of FNV-1a are weak. */
+/* SplitMix64's finalizer, which gives a key's *mixed* digest. Places in "auto" counters and
+ * HyperLogLog registers are chosen by the mixed digest, because FNV-1a's own bits are weak. */
 CMS_INLINE uint64_t cms_mix(uint64_t word) {
     word = (word ^ word >> 30) * 0xbf58476d1ce4e5b9;
     word = (word ^ word >> 27) * 0x94d049bb133111eb;

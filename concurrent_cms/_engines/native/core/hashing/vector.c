@@ -1,3 +1,4 @@
+/* The scalar and AVX-512 hashing paths, which the compiler vectorizes, and the choice of path. */
 #include "vector.h"
 
 CMS_INLINE void hash_words(const uint64_t seed[2], const cms_key_words *restrict keys, size_t count,
@@ -63,8 +64,9 @@ const cms_vector_path *cms_vector_path_at(size_t rank) {
     return rank == 0 ? &scalar : NULL;
 }
 
-/* Before Ice Lake, which brought VBMI2, AVX-512 lowers the core's clock for a while afterwards.
- * That would cost the interpreter more than the wider vectors save. */
+/* Before Ice Lake, AVX-512 lowers the core's clock for a while afterwards, which would cost the
+ * interpreter more than the wider vectors save. VBMI2 came with Ice Lake, so it marks the newer
+ * cores. */
 const cms_vector_path *cms_path_for_bursts(void) {
 #ifdef __x86_64__
     if (cms_vector_path_at(0) == &avx512 && !cms_processor_has(CMS_VBMI2))

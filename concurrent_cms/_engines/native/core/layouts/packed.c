@@ -1,3 +1,4 @@
+/* The layout of "auto" counters. packed.h has the design, and rows.h describes the operations. */
 #include "packed.h"
 
 enum { PLACES = 12, LEVELS = 4, LEVEL_SHIFT = 62, COUNTER_BITS = 60 };
@@ -5,6 +6,7 @@ enum { PLACES = 12, LEVELS = 4, LEVEL_SHIFT = 62, COUNTER_BITS = 60 };
 #define PLACE_MULTIPLIER UINT64_C(0xf1357aea2e62a9c5)
 #define FULL ((UINT64_C(1) << COUNTER_BITS) - 1)
 
+/* By level: a counter's width, its largest value, and a word with 1 in every counter. */
 static const uint8_t BITS[LEVELS] = {5, 10, 20, 60};
 static const uint64_t LARGEST[LEVELS] = {0x1f, 0x3ff, 0xfffff, FULL};
 static const uint64_t LOW_BITS[LEVELS] = {FULL / 0x1f, FULL / 0x3ff, FULL / 0xfffff, 1};
@@ -15,6 +17,7 @@ static const uint64_t LOW_BITS[LEVELS] = {FULL / 0x1f, FULL / 0x3ff, FULL / 0xff
 #define MASKS_OF(p)                                                                                \
     0x1fULL << 5 * (p), 0x3ffULL << 10 * ((p) / 2), 0xfffffULL << 20 * ((p) / 4), FULL
 #define ONES_OF(p) 1ULL << 5 * (p), 1ULL << 10 * ((p) / 2), 1ULL << 20 * ((p) / 4), 1
+/* By place and level: a counter's shift within its word, its mask, and its lowest bit. */
 static const uint8_t SHIFTS[PLACES][LEVELS] = EACH_PLACE(SHIFTS_OF);
 static const uint64_t MASKS[PLACES * LEVELS] = EACH_PLACE(MASKS_OF);
 static const uint64_t ONES[PLACES * LEVELS] = EACH_PLACE(ONES_OF);
@@ -57,7 +60,7 @@ static void fold(Unpacked *word, bool by_maximum) {
     word->level++;
 }
 
-/* Folds as far as it must. */
+/* Packs the counters into a word, first folding until they all fit. */
 static uint64_t pack(Unpacked word, bool by_maximum) {
     for (;; fold(&word, by_maximum)) {
         uint64_t packed = (uint64_t)word.level << LEVEL_SHIFT, all_bits = 0;
@@ -100,7 +103,8 @@ CMS_INLINE uint64_t folded_by_sum(uint64_t word) {
     return (uint64_t)(level + 1) << LEVEL_SHIFT | ((word & evens) + (word >> BITS[level] & evens));
 }
 
-/* Likewise. The bit above each pair's first counter outlives the subtraction if that is larger. */
+/* The same, by maximum. A guard bit is set above the first counter of each pair, and survives the
+ * subtraction of the second if the first is at least as large. */
 CMS_INLINE uint64_t folded_by_maximum(uint64_t word) {
     size_t level = level_of(word);
     uint64_t ones = LOW_BITS[level + 1], evens = ones * LARGEST[level];
@@ -110,6 +114,8 @@ CMS_INLINE uint64_t folded_by_maximum(uint64_t word) {
            (second ^ ((first ^ second) & first_wins * LARGEST[level]));
 }
 
+/* Adds two words. The first half is a fast path, which adds all the counters at once if none
+ * overflows. */
 static uint64_t merged(uint64_t a, uint64_t b, bool by_maximum) {
     size_t level = level_of(a);
     while (level_of(b) < level && level < LEVELS - 1)
@@ -128,7 +134,8 @@ static uint64_t merged(uint64_t a, uint64_t b, bool by_maximum) {
     return pack(first, by_maximum);
 }
 
-/* One key. `column` is an expression in the row's number, `r`. */
+/* The body of an operation on one key, which returns the least `value` over the rows. `column` may
+ * use the row's number `r`, and `value` may use `word` and `place`. */
 #define LEAST_OVER_ROWS(digest, column, value)                                                     \
     const size_t stride = rows->row_size / sizeof(uint64_t), depth = rows->depth;                  \
     uint64_t *row = (uint64_t *)table, mixed = cms_mix(digest), least = FULL;                      \
@@ -192,16 +199,17 @@ static uint64_t increment_digest(const cms_rows *rows, void *table, const uint64
 
 #define NORMAL (INT64_C(1) << 62)
 
-/* AVX2 has no 64-bit minimum, so counters are compared as doubles, which order as their bits do.
- * Each has the bit NORMAL set, or it would be a denormal. */
+/* AVX2 has no 64-bit integer minimum, so counters are compared as doubles: positive doubles order
+ * as their bits do. Each counter has the bit NORMAL set, so that it is not a denormal. */
 #define LESSER(a, b) (__m256i) _mm256_min_pd((__m256d)(a), (__m256d)(b))
 
 typedef struct {
     __m256i words, shifts, largest, counters;
 } Four;
 
-/* Each constant is a table by level, with level 0 in its lowest byte. The first rounds a place down
- * to the first that shares its counter. The second is how much wider than 5 bits a counter is. */
+/* `counter_at` for four words at once. Each hex constant is a look-up table by level, with level 0
+ * in its lowest byte. The first is a mask that rounds a place down to the first place of its
+ * counter. The second is the counter's width less 5. */
 AVX2 CMS_INLINE Four counters_at(__m256i words, __m256i places) {
     __m256i levels = _mm256_srli_epi64(words, LEVEL_SHIFT);
     __m256i first = places & _mm256_shuffle_epi8(_mm256_set1_epi32(0x000c0e0f), levels);
@@ -211,14 +219,15 @@ AVX2 CMS_INLINE Four counters_at(__m256i words, __m256i places) {
     return (Four){words, shifts, largest, (_mm256_srlv_epi64(words, shifts) & largest) | NORMAL};
 }
 
-/* A lane for each of four tables. */
+/* `estimate_each`, with a vector lane for each of four tables. */
 AVX2 static uint64_t sum_by_avx2(const cms_rows *rows, const uint8_t *const *tables, size_t count,
                                  const cms_location *key, bool none_is_zero) {
 #define TABLE(lane) (const long long *)tables[cms_min(first + lane, count - 1)]
 #define WORD(lane) lanes[lane][offsets[r]]
     long long offsets[CMS_MAX_DEPTH], places[CMS_MAX_DEPTH];
     uint64_t sum = 0, mixed = cms_mix(key->digest);
-    /* In a few tables that stay cached, the branch would cost more than the misses it saves. */
+    /* With only a few tables, which stay cached, the test for stopping early costs more than the
+     * cache misses that it saves. */
     const bool may_stop = none_is_zero || count > 16;
     for (size_t r = 0; r < rows->depth; r++) {
         offsets[r] = (long long)(r * (rows->row_size / sizeof sum) + key->columns[r]);
@@ -240,7 +249,7 @@ AVX2 static uint64_t sum_by_avx2(const cms_rows *rows, const uint8_t *const *tab
     return sum;
 }
 
-/* A lane for each of four rows. Spare lanes repeat the last row. */
+/* `increment_until`, with a vector lane for each of four rows. Spare lanes repeat the last row. */
 AVX2 CMS_INLINE size_t increment_rows(const cms_rows *rows, long long *table,
                                       const cms_cells *cells, const uint64_t *thresholds, size_t i,
                                       size_t end, bool conservative, size_t depth) {
@@ -300,7 +309,8 @@ static uint64_t estimate_each(const cms_rows *rows, const uint8_t *const *tables
     return sum;
 }
 
-/* Unless adding one leaves the counter's bits all zero, it fitted. That needs no shifting. */
+/* An increment has overflowed exactly if it leaves the counter's bits all zero. Testing that by a
+ * mask needs no shifts. */
 static void increment_along(uint64_t *row, const cms_cells *cells, size_t keys) {
 #pragma GCC unroll 4
     for (size_t i = 0; i < keys; i++) {

@@ -1,3 +1,4 @@
+/* Instantiates the fixed-width layouts, and chooses a sketch's layout. */
 #include "rows.h"
 
 #include "packed.h"

@@ -1,4 +1,5 @@
-/* The counter operations for one width. rows.c includes this once for each, with BITS set. */
+/* The layout for counters of one fixed width. rows.c includes this once for each width, with BITS
+ * set. rows.h describes the operations. */
 #define COUNTER JOIN(JOIN(uint, BITS), _t)
 #define FULL ((COUNTER) - 1)
 #define NAME(name) JOIN(name, BITS)
@@ -10,8 +11,8 @@ CMS_INLINE COUNTER NAME(plus)(COUNTER a, COUNTER b) {
     return sum < a ? FULL : sum;
 }
 
-/* A 32-bit machine would store a wide counter in halves, and a kill between them could lower it.
- * Elsewhere a plain store is whole already, and lets loops be vectorized. */
+/* A 32-bit machine would store a 64-bit counter in halves, and a process killed between the two
+ * could leave it lower. Elsewhere a plain store cannot tear, and lets loops be vectorized. */
 CMS_INLINE void NAME(store)(COUNTER *counter, COUNTER value) {
 #if BITS == 64 && SIZE_MAX < UINT64_MAX
     cms_store_atomic(counter, value);
@@ -104,7 +105,7 @@ static void NAME(add_along)(void *row, const cms_cells *cells, const uint64_t *c
             counters[cells->columns[i]]++;
     } else {
         COUNTER full = FULL;
-        __asm__("" : "+r"(full)); /* with the constant hidden, GCC and Clang both add the carry */
+        __asm__("" : "+r"(full)); /* hiding the constant gets GCC and Clang to add with carry */
 #pragma GCC unroll 8
         for (size_t i = 0; i < keys; i++) { /* no branch, since narrow counters do saturate */
             COUNTER *counter = counters + cells->columns[i];

@@ -1,8 +1,8 @@
-/* A table as a list of the counters that are above zero, for format version 2.
+/* The sparse form of a table, for format version 2: a list of the counters that are above zero.
  *
- * Each entry is two 64-bit words: how far its index is past the one before, and its value. An index
- * is `(row * width + column) * places + place`. A list is always shorter than the table itself
- * would be, which is how the two are told apart.
+ * Each entry is two 64-bit words: the gap from the previous entry's index, and a value. An index is
+ * `(row * width + column) * places + place`. A list is used only if it is shorter than the dense
+ * table, so a reader tells the two forms apart by size.
  */
 #include "rows.h"
 
@@ -12,7 +12,8 @@ typedef struct {
     uint64_t *next, *end, last_index;
 } List;
 
-/* Lists the counters in one 64-bit word of a row, whose first is number `first` in the table. */
+/* Lists the counters in one 64-bit word of a row. `first` is `row * width + column` for the word's
+ * first column. Returns false if the list is full. */
 static bool list_word(const cms_rows *rows, List *list, uint64_t first, uint64_t word) {
     const size_t size = rows->ops.counter_size;
     for (size_t at = 0; at < sizeof word; at += size, first++) {
@@ -64,7 +65,8 @@ static void merge_counter(const cms_rows *rows, uint8_t *table, uint64_t number,
                       &value, rows->ops.counter_size);
 }
 
-/* The places of one word are put together first, so that they fold as a dense table's would. */
+/* All the entries of one column are joined before they are merged, so that an "auto" word folds
+ * just as it would in a dense merge. */
 void cms_sparse_merge(const cms_rows *rows, uint8_t *table, cms_bytes list) {
     uint64_t index = 0, number = 0, value = 0;
     for (size_t at = 0; list.size - at >= ENTRY_SIZE; at += ENTRY_SIZE) {

@@ -1,22 +1,23 @@
+/* The hash table of a limiter's refunds, and the checks that detect a table from a bad backup. */
 #include "forgiven.h"
 
 #include "../slices/tables.h"
 
-enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS }; /* a limiter has 11 at most */
+enum { POSITION_BITS = 4, MOST_POSITIONS = 1 << POSITION_BITS }; /* a limiter uses up to 11 */
 
 typedef struct {
     union {
         uint64_t digest;
-        uint64_t sequence; /* in a vacancy: that of the latest refund beside it, or 0 */
+        uint64_t sequence; /* if vacant: the number of the latest refund next to it, or 0 */
     };
-    uint64_t value; /* the amount, above the slice's position in the ring; 0 if vacant */
+    uint64_t value; /* amount << POSITION_BITS | the slice's position in the ring; 0 if vacant */
 } Entry;
 
 typedef struct {
     uint8_t signature[16];
     cms_mark mark; /* when the entries were last brought up to date */
     uint32_t count;
-    uint32_t padding; /* which a 32-bit compiler would not add */
+    uint32_t padding; /* explicit, since a 32-bit compiler would not add it */
     struct {          /* how far the block had counted at the latest refund */
         cms_mark slice;
         uint64_t total, sequence;
@@ -45,13 +46,14 @@ bool cms_forgiven_fits(const cms_block *block, size_t size) {
            size >= sizeof(Table) + 8 * sizeof(Entry) && size / sizeof(Entry) <= UINT32_MAX;
 }
 
-/* From a key's home to the next vacancy. A damaged table may have none. */
+/* Probes linearly from a key's home index. The body stops at a vacancy, but a damaged table may
+ * have none, so the loop also ends after one lap. */
 #define FOR_RUN(block, digest)                                                                     \
     for (size_t length = length_of(block), left = length,                                          \
                 at = cms_column(digest, 1, (uint32_t)length);                                      \
          left--; at = at + 1 < length ? at + 1 : 0)
 
-/* The ring's length or more if its slice is gone. */
+/* The age of an entry's slice, which is `ring_length` or more if the entry is no longer valid. */
 static size_t age_of(const cms_block *block, uint64_t value) {
     cms_mark mark = table_of(block)->mark;
     return cms_ring_distance(block, value % MOST_POSITIONS, mark.position) +
@@ -76,7 +78,8 @@ void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *hi
             continue;
         uint64_t *spent = history + block->ring_length - 1 - age;
         uint64_t amount = entry.value >> POSITION_BITS;
-        if (*spent < block->rows.ops.max_count) /* or else further hits could not raise it */
+        /* A saturated estimate is not reduced, since further hits could not raise it again. */
+        if (*spent < block->rows.ops.max_count)
             *spent -= cms_min(amount, *spent);
     }
 }
@@ -86,7 +89,7 @@ void cms_spending(const cms_block *block, const cms_location *location, uint64_t
     cms_forgiven_subtract(block, location->digest, history);
 }
 
-/* The key's entry for a slice, or else the vacancy for one. */
+/* Returns the key's entry for a slice, or else the vacancy where it belongs, or else NULL. */
 static Entry *find(const cms_block *block, uint64_t digest, size_t position) {
     FOR_RUN (block, digest) {
         Entry *entry = table_of(block)->entries + at;
@@ -104,7 +107,8 @@ static void put(const cms_block *block, uint64_t digest, size_t position, uint64
     *entry = (Entry){{digest}, (entry->value | position) + (amount << POSITION_BITS)};
 }
 
-/* Starting from a vacancy, each entry that stays is put back no further on than it was. */
+/* Rehashes in place, without the expired entries. The scan starts at a vacancy, so each surviving
+ * entry is reinserted at or before its old index in its cluster. */
 static void drop_expired(const cms_block *block) {
     Table *table = table_of(block);
     size_t length = length_of(block), at = 0;
@@ -125,7 +129,8 @@ static void drop_expired(const cms_block *block) {
     }
 }
 
-/* Any hit so far is in the newest slice that has counts, or in one that closed before it. */
+/* Records the newest slice that has counts, and its total. Every hit so far is in that slice or an
+ * older one, so a block that has reached this total has every hit that was refunded. */
 static void take_checkpoint(const cms_block *block) {
     uint32_t age = 0;
     while (age + 1 < block->ring_length && !cms_slice_aged(block, age)->total)
@@ -136,9 +141,10 @@ static void take_checkpoint(const cms_block *block) {
     table_of(block)->checkpoint.total = cms_slice_aged(block, age)->total;
 }
 
-/* As in a seqlock: a copy that reads the head before a refund, and its entries after, also gets a
- * sequence number above the head's. Only vacancies have room for one. The key's run has one at each
- * end, since the later of them comes first in the file if the run wraps round. */
+/* Lets a torn backup be detected, as in a seqlock. A copy that reads the table's head before a
+ * refund, and its entries after, will contain a sequence number above the head's. Only vacant
+ * entries have room for a number. It goes in the vacancies at both ends of the key's cluster,
+ * because a cluster that wraps round has its end earlier in the file than its start. */
 static void raise_sequence(const cms_block *block, uint64_t digest) {
     Table *table = table_of(block);
     uint64_t sequence = ++table->checkpoint.sequence;
@@ -158,8 +164,9 @@ static bool has_reached_checkpoint(const cms_block *block) {
            cms_slice_aged(block, age)->total >= table_of(block)->checkpoint.total;
 }
 
-/* A worker of an earlier release takes no checkpoint. So each entry must also be the key's only one
- * for its slice, and within the key's count there. */
+/* The checkpoint is not enough, since a process of an earlier release does not write one. So each
+ * entry must also be its key's only entry for that slice, and forgive no more than the key's
+ * estimate there. */
 static bool has_sound_entries(const cms_block *block, const cms_hasher *hasher) {
     const Table *table = table_of(block);
     size_t count = 0, length = length_of(block);
@@ -188,7 +195,7 @@ void cms_forgiven_verify(const cms_block *block, const cms_hasher *hasher) {
     if (cms_rotations_since(block, table->mark) < block->ring_length &&
         has_reached_checkpoint(block) && has_sound_entries(block, hasher))
         return;
-    /* Void entries go too: they would come alive if the block caught up with their mark. */
+    /* Even invalid entries are zeroed: they would become valid if the block reached their mark. */
     cms_zero((uint8_t *)table->entries, length_of(block) * sizeof(Entry));
     table->count = 0;
     table->mark = cms_mark_now(block);
@@ -215,7 +222,7 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
             return false;
         vacancies += !entry->value;
     }
-    /* An eighth stays vacant, to keep the runs short. */
+    /* An eighth of the table stays vacant, to keep the clusters short. */
     if (vacancies && (uint64_t)table_of(block)->count + vacancies > length_of(block) / 8 * 7)
         return false;
     take_checkpoint(block);
@@ -223,6 +230,7 @@ bool cms_forgive(const cms_block *block, const cms_location *location, uint64_t 
     for (size_t number = 0; number < ring; number++)
         if (amounts[number])
             put(block, location->digest, (oldest + number) % ring, amounts[number]);
-    raise_sequence(block, location->digest); /* a new entry has taken the vacancy's place */
+    /* A new entry may have filled a vacancy that held the number. */
+    raise_sequence(block, location->digest);
     return true;
 }

@@ -1,3 +1,4 @@
+/* The arithmetic of a limiter's decision, which must agree with _model/decision.py. */
 #include "limit.h"
 
 #include "../slices/window.h"
@@ -6,14 +7,19 @@
 #include <math.h>
 
 typedef struct {
+    /* The key's spending in each slice, oldest first: its estimate less its refunds. */
     const uint64_t *history;
     size_t length;
-    uint64_t newer; /* the sum of all but the oldest */
+    uint64_t newer; /* the sum of all slices but the oldest */
+    /* `progress` is the fraction of the newest slice's time that has passed. */
     double progress, lead, position;
     const cms_block *block;
     bool strict;
 } Usage;
 
+/* How much of its quota the key has used. Unless the limiter is strict, the oldest slice counts
+ * only for the share of it that is still in the window, less one hit's cost, so that a client that
+ * keeps to the rate is not refused. */
 CMS_INLINE uint64_t spent(const Usage *usage, uint64_t cost) {
     if (usage->history[0] == 0 || usage->strict)
         return cms_saturating_sum(usage->newer, usage->history[0]);
@@ -24,10 +30,11 @@ CMS_INLINE uint64_t spent(const Usage *usage, uint64_t cost) {
     return cms_saturating_sum(usage->newer, oldest > spared ? oldest - spared : 0);
 }
 
+/* The time, in slices, until `spent` falls to `most_spent` if the key makes no more hits. */
 CMS_INLINE double slices_until(const Usage *usage, uint64_t most_spent, uint64_t cost) {
     if (spent(usage, cost) <= most_spent)
         return 0;
-    /* From the newest end, so that no sum can overflow. */
+    /* Subtracting slices from the allowance, newest first, avoids a sum that could overflow. */
     size_t rotations = usage->length - 1;
     uint64_t room = most_spent;
     for (; rotations > 0 && usage->history[rotations] <= room; rotations--)

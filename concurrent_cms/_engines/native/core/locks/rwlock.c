@@ -1,16 +1,23 @@
+/* The slow paths of the reader-writer lock: its wait queue, and back-off for contending writers. */
 #include "rwlock.h"
 
 #include "waiting.h"
 
 enum {
-    COLLISIONS_PER_SAMPLE = 32,   /* with fewer, writers that have other work back off by chance */
-    WRITES_PER_COLLISION = 4,     /* with no more than this, the writers do little else */
-    BACKOFF_NAP_NS = 50000,       /* Linux's timer slack, so about the shortest sleep there is */
-    SHORTEST_BACKOFF_NS = 250000, /* time enough to have the table in one's own cache */
-    BUSY_WRITE_NS = 1000,         /* a lock that is written this often is still in demand */
+    /* With a smaller sample, writers that also do other work would back off by chance. */
+    COLLISIONS_PER_SAMPLE = 32,
+    /* If at least one write in this many collides, the writers are doing little else. */
+    WRITES_PER_COLLISION = 4,
+    /* Linux's timer slack, and so about the shortest sleep there is. */
+    BACKOFF_NAP_NS = 50000,
+    /* The time that the running writer needs to get the table into its own cache. */
+    SHORTEST_BACKOFF_NS = 250000,
+    /* A lock that is written at least this often is still in demand. */
+    BUSY_WRITE_NS = 1000,
 };
 
-/* On the waiting thread's stack. Each has its own condition, so that only the next one is woken. */
+/* A queue node, on the waiting thread's stack. Each node has its own condition variable, so that
+ * only the next waiter is woken. */
 typedef struct cms_queued {
     struct cms_queued *next;
     bool is_first;

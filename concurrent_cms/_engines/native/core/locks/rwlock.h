@@ -1,16 +1,20 @@
-/* A fair reader-writer lock for the threads of one process.
+/* A fair reader-writer lock for the threads of one process, which is also a seqlock.
  *
- * One word holds a count of readers, a writer flag, and above them the number of writes so far. A
- * thread takes the lock with one compare-and-swap, and a writer gives it back with a plain store.
- * A thread that cannot get in joins a wait queue. Running threads may still barge in: in strict
- * order each would have to sleep first, and the queue would never empty. But once the head of the
- * queue has waited a millisecond it is starving, and newcomers must queue too, as in Go's Mutex.
+ *     Bits of `word`  Hold
+ *     0 to 30         the number of readers
+ *     31              the writer flag
+ *     32 to 63        the number of writes so far: the seqlock's sequence number
  *
- * Only the head of the queue watches the word, by polling. That is what lets a release skip the
- * second atomic instruction that waking a sleeper would need, on every add.
+ * A thread takes the lock with one compare-and-swap, and a writer releases it with a plain store. A
+ * thread that cannot get in joins a wait queue. Running threads may still barge in: in strict order
+ * each would have to sleep first, and the queue would never empty. But once the head of the queue
+ * has waited a millisecond it is starving, and newcomers must queue too, as in Go's Mutex.
  *
- * The word is also a seqlock. A short read notes the number of writes, reads, and checks that the
- * number is the same. That stores nothing, so readers on many cores never meet.
+ * Only the head of the queue watches the word, and it polls. A release therefore never has to wake
+ * a sleeper, which would cost every add a second atomic instruction.
+ *
+ * A seqlock read notes the sequence number, reads, and checks that no writer came in between. It
+ * stores nothing, so readers on different cores do not contend for the word's cache line.
  */
 #ifndef CMS_RWLOCK_H
 #define CMS_RWLOCK_H
@@ -30,12 +34,14 @@ typedef struct {
 typedef struct {
     _Atomic uint64_t word;
     atomic_bool starving; /* the head of the queue has waited long enough */
+    /* The statistics of `cms_rwlock_collided`. */
     atomic_uint collisions, writes_at_last_sample;
     cms_queue waiting, backing_off;
 } cms_rwlock;
 
-/* The sanitizer builds count each thread's locks, and its seqlock reads as readers'. A NULL lock
- * stands for memory that no other thread has. */
+/* The sanitizer builds count the locks that each thread holds, so that functions can assert that
+ * their caller has one. A seqlock read counts as a read lock. A NULL lock stands for memory that no
+ * other thread can reach, and always passes. */
 #ifdef CMS_CHECK_LOCKS
 #include <assert.h>
 extern _Thread_local int cms_held[2];
@@ -58,12 +64,14 @@ void cms_rwlock_wait(cms_rwlock *lock, cms_access access);
  * cores on every call, which takes longer than the call. So contending writers back off, and the
  * table stays in one core's cache.
  *
- * A writer that finds the lock taken reports it. If the answer is true, that happens all the time,
- * and it should sleep while the others keep the lock busy, for about a millisecond at most. */
+ * A writer that finds the lock taken calls `cms_rwlock_collided`, which returns true if a large
+ * share of recent writes have collided. The writer should then call `cms_rwlock_back_off`, which
+ * sleeps for as long as other writers keep the lock busy, up to about a millisecond.
+ */
 bool cms_rwlock_collided(cms_rwlock *lock);
 void cms_rwlock_back_off(cms_rwlock *lock);
 
-/* Takes the lock if its holders allow, whoever is queued. */
+/* Tries once to take the lock, even if a waiter is starving. */
 CMS_INLINE bool cms_rwlock_claim(cms_rwlock *lock, cms_access access) {
     uint64_t seen = atomic_load_explicit(&lock->word, memory_order_relaxed);
     if (seen & (access == CMS_WRITE ? CMS_WRITER | CMS_READERS : CMS_WRITER))
@@ -86,7 +94,8 @@ CMS_INLINE bool cms_rwlock_seems_free(cms_rwlock *lock) {
     return !(atomic_load_explicit(&lock->word, memory_order_relaxed) & (CMS_WRITER | CMS_READERS));
 }
 
-/* Adding the flag to itself clears it, and carries into the number of writes. */
+/* Releases the write lock, or downgrades it to a read lock. Adding the writer flag to itself clears
+ * the flag and carries into the sequence number. */
 CMS_INLINE void cms_rwlock_end_write(cms_rwlock *lock, bool go_on_reading) {
     CMS_COUNT_HELD(CMS_WRITE, -1);
     CMS_COUNT_HELD(CMS_READ, go_on_reading);
@@ -102,7 +111,8 @@ CMS_INLINE void cms_rwlock_release(cms_rwlock *lock, cms_access access) {
             atomic_fetch_sub_explicit(&lock->word, 1, memory_order_release);
 }
 
-/* What a seqlock read finds may be torn, and means nothing unless its end gives true. */
+/* Data read after `cms_seqlock_begin` may be torn. It is valid only if `cms_seqlock_end` returns
+ * true. */
 typedef uint64_t cms_sequence;
 
 CMS_INLINE cms_sequence cms_seqlock_begin(cms_rwlock *lock) {

@@ -1,3 +1,4 @@
+/* Keeps this process's side files and slots, and waits for the inter-process lock. */
 #include "slots.h"
 
 #include "../hashing/hash.h"
@@ -10,7 +11,7 @@ _Static_assert(ATOMIC_LLONG_LOCK_FREE == 2, "processes of every kind must agree 
 
 enum {
     SLOT_BITS = 62,     /* so that a slot is a valid file offset */
-    CLAIM_ATTEMPTS = 8, /* slots all but never collide: by then no byte can be locked */
+    CLAIM_ATTEMPTS = 8, /* slots almost never collide, so this many failures mean an error */
 };
 
 static cms_mutex files_mutex = CMS_MUTEX_INIT;
@@ -32,7 +33,8 @@ static void watch_forks(void) {
     watching_forks = cms_at_fork(lock_files, unlock_files, after_fork_in_child);
 }
 
-/* The kernel keeps live processes' slots apart, and the time keeps them apart from dead ones'. */
+/* The file lock ensures that no two live processes have one slot. Hashing the time into the slot
+ * keeps it from repeating a dead process's. */
 static uint64_t claim(cms_side_file *file) {
     if (!cms_lock_file_keep_open(&file->locks))
         return 0;
@@ -99,7 +101,8 @@ void cms_side_file_close(cms_side_file *file) {
     unlock_files();
 }
 
-/* Only a clear answer counts: a lock must never be taken from a process that may be alive. */
+/* Any doubt counts as alive: the lock must never be taken from a process that may be running. A
+ * number too large to be a slot belongs to no process. */
 static bool is_dead(cms_side_file *file, uint64_t slot) {
     if (slot >> SLOT_BITS)
         return true;
@@ -117,12 +120,12 @@ cms_robust_result cms_slot_lock_wait(cms_slot_lock *lock, cms_side_file *file, u
         bool available =
             owner ? owner != slot && is_dead(file, owner) : starving || !lock->starving;
         if (available && atomic_compare_exchange_strong(&lock->owner, &owner, slot)) {
-            lock->starving = false; /* others who are starving will say so again */
+            lock->starving = false; /* any other starving waiter will set it again */
             return owner ? CMS_ROBUST_INHERITED : CMS_ROBUST_TAKEN;
         }
         if (starving)
             lock->starving = true;
     }
-    /* Without the side file, a dead owner would be waited for for ever. */
+    /* If the side file is lost, a dead owner can never be detected. So fail, and do not wait on. */
     return cms_side_file_claim(file) ? CMS_ROBUST_BUSY : CMS_ROBUST_FAILED;
 }

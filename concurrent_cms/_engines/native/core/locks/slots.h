@@ -1,11 +1,12 @@
-/* The lock between processes of format version 2. Unlike a robust mutex, it depends on no thread id
- * and no C library, so it works between containers and between 32 and 64-bit processes.
+/* The inter-process lock of format version 2. Unlike a robust mutex, it depends on no thread id and
+ * no C library, so it works between containers and between 32 and 64-bit processes.
  *
- * Each process picks a slot, a number that will not come up again, and holds a file lock on
- * that byte of a side file. The lock word holds its owner's slot. A waiter asks the kernel whether
- * that byte is still locked; if not, the owner is dead, and the waiter takes over and repairs.
+ * Each process picks a *slot*, a random number that identifies it, and holds a file lock on the
+ * byte at that offset in the *side file*, an empty file beside the sketch's. The lock word holds
+ * its owner's slot. A waiter asks the kernel whether the owner's byte is still locked. If it is
+ * not, the owner is dead, so the waiter takes the lock over and repairs the sketch.
  *
- * A process cannot always see its own locks, so it never asks about its own slot.
+ * A process cannot always see its own file locks, so it never asks about its own slot.
  */
 #ifndef CMS_SLOTS_H
 #define CMS_SLOTS_H
@@ -18,7 +19,7 @@ typedef struct {
     _Atomic uint32_t starving; /* a waiter has waited long enough, so newcomers must queue too */
 } cms_slot_lock;
 
-/* This process's hold on one side file. */
+/* A side file that this process has open, with a reference count in `users`. */
 typedef struct cms_side_file {
     _Atomic uint64_t slot; /* 0 in a forked child, until its first call */
     cms_lock_file locks;
@@ -31,11 +32,11 @@ typedef struct cms_side_file {
 cms_side_file *cms_side_file_open(const char *path, uint64_t device, uint64_t inode);
 void cms_side_file_close(cms_side_file *file);
 
-/* Takes a slot, or locks the byte again in case the application has closed the file. 0 on failure.
- */
+/* Returns this process's slot, or 0 on failure. The first call picks the slot. Later calls lock its
+ * byte again, in case the application has closed the file's descriptor. */
 uint64_t cms_side_file_claim(cms_side_file *file);
 
-/* Gives up after a moment, so that the caller can attend to signals. */
+/* Returns CMS_ROBUST_BUSY after CMS_WAIT_TIMEOUT_NS, so that the caller can handle signals. */
 cms_robust_result cms_slot_lock_wait(cms_slot_lock *lock, cms_side_file *file, uint64_t slot);
 
 CMS_INLINE cms_robust_result cms_slot_lock_take(cms_slot_lock *lock, cms_side_file *file,

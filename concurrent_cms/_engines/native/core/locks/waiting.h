@@ -1,16 +1,16 @@
-/* Waiting for a lock by taking naps, which lets its holder release it with a plain store. */
+/* Polling for a lock with exponential back-off. A waiter takes *naps*, short sleeps that double in
+ * length, so the lock's holder never has to wake it and can release with a plain store. */
 #ifndef CMS_WAITING_H
 #define CMS_WAITING_H
 
 #include "../basics/key.h"
 
 enum {
-    CMS_SPINS_BEFORE_NAP = 500,  /* about as long as one run of keys holds the lock */
-    CMS_FIRST_NAP_NS = 10000,    /* likewise */
-    CMS_LONGEST_NAP_NS = 500000, /* what a long wait may overshoot by */
-    CMS_STARVATION_NS = 1000000, /* barging until then keeps a convoy from forming */
-    CMS_WAIT_TIMEOUT_NS =
-        20000000, /* how long a wait for another process may keep signals waiting */
+    CMS_SPINS_BEFORE_NAP = 500,     /* about as long as one run of keys holds the lock */
+    CMS_FIRST_NAP_NS = 10000,       /* about the same time */
+    CMS_LONGEST_NAP_NS = 500000,    /* bounds how late a waiter notices a release */
+    CMS_STARVATION_NS = 1000000,    /* until then others may barge, which prevents convoys */
+    CMS_WAIT_TIMEOUT_NS = 20000000, /* the longest that a wait for a process delays signals */
 };
 
 typedef struct {

@@ -1,13 +1,14 @@
+/* Hashes a run of keys, and adds or counts them: row by row, or key by key where order matters. */
 #include "run.h"
 
 #include "../slices/counts.h"
 
 enum {
-    KEYS_AHEAD = 8,              /* as many as are added during one miss to memory */
-    OFFERS_AHEAD = 2,            /* likewise, of keys that need the closed slices */
-    THRESHOLDS = 64,             /* at a time: a prune wastes those that are left */
-    SMALL_TABLE = 256 << 10,     /* stays in the second cache, and gains nothing from prefetching */
-    HUGE_TABLE = 32 << 20,       /* outgrows the last cache, and the TLB */
+    KEYS_AHEAD = 8,              /* prefetch distance: the keys added during one cache miss */
+    OFFERS_AHEAD = 2,            /* the same, for keys that must read the closed slices */
+    THRESHOLDS = 64,             /* computed at a time; a prune wastes those not yet used */
+    SMALL_TABLE = 256 << 10,     /* fits the L2 cache, so prefetching gains nothing */
+    HUGE_TABLE = 32 << 20,       /* outgrows the last-level cache and the TLB */
     LARGEST_OWN_TABLE = 4 << 20, /* merging more would hold the lock for milliseconds */
 };
 
@@ -39,7 +40,7 @@ static const uint8_t *label_of(const cms_run *run, cms_key_words words) {
                                            : NULL;
 }
 
-/* A key with no label is read from its words, where it lies. */
+/* Recovers key `i` from its label, or if it has none, points into its words. */
 static cms_key key_at(const cms_run *run, size_t i) {
     static const uint8_t plain = CMS_FORM_PLAIN;
     const cms_key_words *words = &run->words[i];
@@ -95,7 +96,7 @@ CMS_INLINE void prefetch_ahead(const cms_run *run, const cms_rows *rows, uint8_t
             cms_counter_at(rows, table, row, run->cells[row].columns[i + KEYS_AHEAD]));
 }
 
-/* Returns whether the offer of the key pruned. */
+/* Adds key `i`, and offers it if it passes its threshold. Returns whether that caused a prune. */
 CMS_INLINE bool add_key(const cms_run *run, const cms_block *block, uint8_t *table, size_t i,
                         uint64_t count, uint64_t threshold) {
     const cms_rows *rows = &block->rows;
@@ -111,8 +112,10 @@ CMS_INLINE bool add_key(const cms_run *run, const cms_block *block, uint8_t *tab
     return cms_top_offer(block, &location, &key, in_slice, CMS_NOT_KNOWN);
 }
 
-/* Most keys change nothing but their counters, and the layout's own loop adds those. In a large
- * table it takes only a few at a time, since a burst of prefetches would be dropped. */
+/* Adds the keys in order, for top keys or conservative update. Most keys change only their
+ * counters, and the layout's `increment_until` loop adds those; the rest go through `add_key`. In a
+ * large table the loop gets only a few keys at a time, because the processor would drop a longer
+ * burst of prefetches. */
 static void add_in_order(const cms_run *run, const cms_block *block, uint8_t *table,
                          const uint64_t *counts) {
     const cms_rows *rows = &block->rows;
@@ -136,7 +139,9 @@ static void add_in_order(const cms_run *run, const cms_block *block, uint8_t *ta
                 prefetch_ahead(run, rows, table, i);
             if (i == end)
                 break;
-            if (!thresholds[i - first] && i + OFFERS_AHEAD < run->length) /* as in a flood */
+            /* A threshold of 0 suggests a flood of new keys, so those to come will probably need
+             * the closed slices too. */
+            if (!thresholds[i - first] && i + OFFERS_AHEAD < run->length)
                 cms_closed_prefetch(block, run->cells, i + OFFERS_AHEAD);
             uint64_t count = counts ? counts[i] : 1;
             has_pruned = count && add_key(run, block, table, i, count, thresholds[i - first]);
@@ -159,7 +164,8 @@ void cms_run_add(const cms_run *run, const cms_block *block, cms_slice *slice) {
     for (size_t i = 0, length = block->registers ? run->length : 0; i < length; i++)
         if (!counts || counts[i])
             cms_note_mixed(registers, run->mixed[i]);
-    /* No counter is above the total. But in a huge table, the checked loop measures faster. */
+    /* No counter is above the total, so a low total makes saturation checks needless. But in a huge
+     * table the checked loop measures faster. */
     bool unchecked = slice->total < rows->ops.max_count / 2 && rows->table_size <= HUGE_TABLE;
     if (cms_order_matters(block))
         add_in_order(run, block, table, counts);
@@ -169,7 +175,8 @@ void cms_run_add(const cms_run *run, const cms_block *block, cms_slice *slice) {
                                 unchecked);
 }
 
-/* Estimates in one table, or in its sum with `other`. */
+/* Gives each key's estimate in `table`, or in the sum of `table` and `other` if that is not
+ * NULL. */
 static void count_in(const cms_run *run, const cms_rows *rows, const uint8_t *table,
                      const uint8_t *other, uint64_t *estimates) {
     memset(estimates, 0xff, run->length * sizeof *estimates);

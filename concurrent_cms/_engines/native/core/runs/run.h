@@ -1,9 +1,10 @@
-/* A run of keys, which are hashed and counted together, many to an instruction. Both `increment`
- * and batches reach the counters this way.
+/* A *run* is up to CMS_RUN keys that are hashed and counted together, with vector instructions.
+ * Both `increment` and batches reach the counters in runs.
  *
- * A key is held as the two words that SipHash takes in. Top keys and FNV-1a need the key itself,
- * but a plain key of up to 15 bytes can be read back from its words. Only for any other do they
- * keep a label: as much of it as a candidate would.
+ * A run holds each key as two words of SipHash input (`cms_key_words`). Top keys and FNV-1a also
+ * need the key's bytes. A key of up to 15 bytes, with one leaf of plain form, can be read back from
+ * its words. For any other key they store a label, which is as much of the key as a candidate
+ * keeps.
  */
 #ifndef CMS_RUN_H
 #define CMS_RUN_H
@@ -11,7 +12,8 @@
 #include "../hashing/vector.h"
 #include "../slices/block.h"
 
-/* With FNV-1a its columns follow. Then come its bytes and forms. */
+/* The head of a stored label. It is followed by the key's columns if the hash is FNV-1a, then by
+ * the label's bytes, and then by the forms. */
 typedef struct {
     uint16_t key_size, form_count;
 } cms_label;
@@ -28,8 +30,8 @@ typedef struct {
 
 typedef struct {
     size_t length;
-    bool has_counts;            /* otherwise all are 1 */
-    const cms_key_words *words; /* NULL if the digests are there already */
+    bool has_counts;            /* if false, every count is 1 */
+    const cms_key_words *words; /* NULL if `digests` is already filled in */
     cms_labels labels;
     const cms_hasher *hasher;
     const cms_vector_path *path;
@@ -62,21 +64,23 @@ CMS_INLINE bool cms_needs_label(const cms_block *block, const cms_hasher *hasher
            cms_needs_keys(block, hasher);
 }
 
-/* Hashes the key at once, and appends at most CMS_LARGEST_LABEL bytes. */
+/* Hashes the key, and appends its label, of at most CMS_LARGEST_LABEL bytes, to `labels`. The words
+ * that it returns hold the digest and the label's offset. */
 cms_key_words cms_keep_label(cms_labels *labels, const cms_hasher *hasher, const cms_key *key);
 
-/* Finds the keys' cells, which needs no lock. It comes before either of the next two. */
+/* Hashes the keys and finds their cells, which needs no lock. Call it before adding or counting. */
 void cms_run_locate(cms_run *run, const cms_block *block);
 
-/* Leaves just what a loop of adds would. The caller holds the writer lock, and `slice` is the
- * newest; or `slice` is the caller's own table. */
+/* Has exactly the effect of adding the keys one by one. Either `slice` is the newest and the caller
+ * holds the writer lock, or `slice` is the caller's own table. */
 void cms_run_add(const cms_run *run, const cms_block *block, cms_slice *slice);
 
-/* The caller holds the lock. */
+/* Gives each key's estimate over the ring. It may overwrite `counts`. The caller holds the lock. */
 void cms_run_count(cms_run *run, const cms_block *block, uint64_t *estimates);
 
-/* Where order does not matter, a thread that meets others can count so many keys in an empty slice
- * of its own, and merge that later. The caller frees it. */
+/* Where the order of adds does not matter, a thread can avoid a contended lock by counting into its
+ * *own table*, a private slice that is merged later. The first function says whether that pays for
+ * so many keys. The second allocates an empty one, or returns NULL; the caller frees it. */
 bool cms_is_worth_own_table(const cms_block *block, uint64_t keys);
 cms_slice *cms_own_table(const cms_block *block);
 

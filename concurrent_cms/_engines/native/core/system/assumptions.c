@@ -1,9 +1,10 @@
-/* What the Python side takes for granted about C. Where it does not hold, the extension is not
- * built, and the Python engine takes over. */
+/* Compile-time checks of what the Python code assumes about C types. If one fails, the extension is
+ * not built, and the Python engine takes over. */
 #define _FILE_OFFSET_BITS 64 /* as CPython is built */
 #include "system.h"
 
-/* Counters and estimates cross as buffers of "H", "I" and "Q", and options by the same codes. */
+/* Counters, estimates and options pass between Python and C under the format codes "H", "I" and
+ * "Q". */
 CMS_ASSERT_SIZE(unsigned short, sizeof(uint16_t));
 CMS_ASSERT_SIZE(unsigned int, sizeof(uint32_t));
 CMS_ASSERT_SIZE(unsigned long long, sizeof(uint64_t));

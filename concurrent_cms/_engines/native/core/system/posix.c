@@ -1,3 +1,4 @@
+/* Implements system.h on POSIX systems. */
 #define _FILE_OFFSET_BITS 64
 #include "system.h"
 
@@ -52,9 +53,9 @@ void *cms_allocate_aligned(size_t alignment, size_t size) {
 
 void cms_free(void *memory) { free(memory); }
 
-/* Classic record locks are used because a forked child does not inherit them, and so cannot make a
- * dead parent look alive. Their trap is that closing any descriptor of a file drops all of the
- * process's locks on it. So a process opens each file once. */
+/* Classic `fcntl` record locks are used because a forked child does not inherit them, and so cannot
+ * make a dead parent look alive. But closing any descriptor of a file drops all of the process's
+ * locks on that file, so a process opens each file only once. */
 cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t inode) {
     return (cms_lock_file){path, device, inode, -1};
 }
@@ -76,8 +77,9 @@ static bool is_open(const cms_lock_file *file) {
 bool cms_lock_file_keep_open(cms_lock_file *file) {
     if (is_open(file))
         return true;
-    /* A file that has taken its place may be in use here too, and closing it would drop that lock.
-     * So it is not opened; or if it comes between these two calls, it is left open. */
+    /* The path may name a replacement file, on which this process may also hold a lock. Opening and
+     * closing the replacement would drop that lock, so `lstat` checks first. If the file is
+     * replaced between `lstat` and `open`, the descriptor is deliberately left open. */
     struct stat status;
     if (lstat(file->path, &status) != 0)
         return false;

@@ -1,4 +1,5 @@
-/* The types of system.h on POSIX, and the calls that every add may make. */
+/* The POSIX types behind system.h, and the calls that are inline because every add may make
+ * them. */
 #ifndef CMS_POSIX_H
 #define CMS_POSIX_H
 
@@ -23,7 +24,7 @@ typedef struct {
 /* Never 0, and different for each live thread. */
 CMS_INLINE uintptr_t cms_this_thread(void) {
 #if defined(__linux__) && defined(__x86_64__) && defined(__LP64__)
-    uintptr_t thread; /* what `pthread_self` returns, less the call */
+    uintptr_t thread; /* what `pthread_self` returns, without the cost of a call */
     __asm__("movq %%fs:0, %0" : "=r"(thread));
     return thread;
 #else

@@ -1,3 +1,4 @@
+/* Detects the processor's vector instruction sets at run time. */
 #include "processor.h"
 
 #ifdef __x86_64__
@@ -6,7 +7,8 @@
 /* The registers that the system saves when it switches threads, as `xgetbv` gives them. */
 enum { SAVES_256_BITS = 0x06, SAVES_512_BITS = 0xE6 };
 
-/* Not by `__builtin_cpu_supports`, which needs a runtime library that not every compiler brings. */
+/* `__builtin_cpu_supports` is avoided, since it needs a runtime library that some compilers
+ * lack. */
 static unsigned ask_for_features(void) {
     unsigned eax, ebx, ecx, edx, saved;
     if (!__get_cpuid(1, &eax, &ebx, &ecx, &edx) || !(ecx & bit_OSXSAVE) || !(ecx & bit_AVX))
@@ -23,7 +25,7 @@ static unsigned ask_for_features(void) {
 static unsigned ask_for_features(void) { return 0; }
 #endif
 
-/* In a virtual machine `cpuid` takes microseconds, so the answer is kept. */
+/* In a virtual machine `cpuid` takes microseconds, so the answer is cached. */
 bool cms_processor_has(cms_feature feature) {
     enum { ASKED = 1 << 8 };
     static atomic_uint kept;

@@ -24,7 +24,8 @@ CMS_INLINE void cms_relax(void) {
 #endif
 #endif
 
-/* ThreadSanitizer knows nothing of fences, or of reads whose result is thrown away if they race. */
+/* ThreadSanitizer understands neither fences nor seqlock reads, whose result is discarded if they
+ * race. So it is told to ignore those reads. */
 #ifdef __SANITIZE_THREAD__
 void AnnotateIgnoreReadsBegin(const char *file, int line);
 void AnnotateIgnoreReadsEnd(const char *file, int line);

@@ -1,3 +1,4 @@
+/* Robust mutexes on Linux, and stubs that always fail on other systems. */
 #include "robust.h"
 
 #if defined(__linux__) && !defined(__ANDROID__)
@@ -18,7 +19,8 @@ bool cms_robust_init(cms_robust *mutex) {
     return ready;
 }
 
-/* The limit also bounds the harm when a waiter is killed just after the queue's wake-up. */
+/* The timeout also recovers from a lost wake-up, as when the waiter that was woken is killed before
+ * it takes the mutex. */
 static int wait_for(pthread_mutex_t *mutex, int64_t timeout) {
     int64_t end = cms_nanoseconds(CMS_WALL_CLOCK) + timeout;
     struct timespec deadline = {.tv_sec = end / 1000000000, .tv_nsec = end % 1000000000};
@@ -30,7 +32,7 @@ cms_robust_result cms_robust_take(cms_robust *mutex, int64_t timeout) {
     switch (timeout ? wait_for(posix, timeout) : pthread_mutex_trylock(posix)) {
     case 0: return CMS_ROBUST_TAKEN;
     case EOWNERDEAD:
-        /* Safe before the repair: if this owner dies too, the next is told again. */
+        /* This is safe before the repair: if this owner dies too, the next also gets EOWNERDEAD. */
         pthread_mutex_consistent(posix);
         return CMS_ROBUST_INHERITED;
     case EBUSY:

@@ -1,5 +1,5 @@
-/* The lock between processes of format version 1: a POSIX robust mutex, which the kernel passes on
- * when its owner dies. There is no robust reader-writer lock, so readers take it too. */
+/* The inter-process lock of format version 1: a POSIX robust mutex, which the kernel passes on when
+ * its owner dies. There is no robust reader-writer lock, so readers take the mutex too. */
 #ifndef CMS_ROBUST_H
 #define CMS_ROBUST_H
 
@@ -17,10 +17,10 @@ typedef enum {
     CMS_ROBUST_FAILED,
 } cms_robust_result;
 
-/* False where there are none. */
+/* False on failure, and on systems that have no robust mutexes. */
 bool cms_robust_init(cms_robust *mutex);
 
-/* Gives up after so many nanoseconds, which may be 0. */
+/* Waits for at most `timeout` nanoseconds, which may be 0. */
 cms_robust_result cms_robust_take(cms_robust *mutex, int64_t timeout);
 void cms_robust_release(cms_robust *mutex);
 

@@ -1,13 +1,14 @@
 /* What the C code needs from an operating system. posix.c and windows.c provide it, and no file
  * outside this folder asks which system it is built for.
  *
- * It must come before any header of the C library, which `key.h` sees to.
+ * This header must be included before any header of the C library. Including basics/key.h first
+ * ensures that.
  */
 #ifndef CMS_SYSTEM_H
 #define CMS_SYSTEM_H
 
-/* Under -std=c11, glibc and musl hide POSIX. Every release of both knows this name, and the other
- * systems hide nothing unless they are given a narrower one. */
+/* Under -std=c11, glibc and musl hide POSIX. Every release of both honours _GNU_SOURCE. Other
+ * systems hide nothing unless a narrower feature macro is defined, so none is. */
 #if !defined(_WIN32) && !defined(_GNU_SOURCE)
 #define _GNU_SOURCE 1
 #endif
@@ -61,28 +62,31 @@ uint64_t cms_process_id(void);
 /* Calls `run` the first time, and has other callers wait until that is done. */
 void cms_call_once(cms_once *once, void (*run)(void));
 
-/* False if out of memory. */
+/* Registers fork handlers, as `pthread_atfork` does. False if out of memory. */
 bool cms_at_fork(void (*before)(void), void (*in_parent)(void), void (*in_child)(void));
 
 /* NULL if out of memory. Only `cms_free` may release it. */
 void *cms_allocate_aligned(size_t alignment, size_t size);
 void cms_free(void *memory);
 
-/* A file whose bytes a process locks to show that it is alive. The system drops those locks when it
- * ends, and a forked child does not inherit them. The caller serializes the calls on one file. */
+/* A lock file is one in which a process locks a byte to show that it is alive. The system drops the
+ * lock when the process ends, and a forked child does not inherit it. The caller serializes all
+ * calls on one file. This function only names the file, and does not open it. */
 cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t inode);
 
-/* Whether a new user of that file must share this one, and may not open it again. */
+/* Whether a new user of the file with this device and inode must share `file`, and not open the
+ * file a second time. */
 bool cms_lock_file_must_share(const cms_lock_file *file, uint64_t device, uint64_t inode);
 
-/* Opens it unless it is open. False, with `errno` set, if it cannot be or has been replaced. */
+/* Opens the file unless it is open. False, with `errno` set, if that fails or it was replaced. */
 bool cms_lock_file_keep_open(cms_lock_file *file);
 void cms_lock_file_close(cms_lock_file *file);
 
-/* Never waits. True too if the byte was locked already through this file. One byte at most. */
+/* Tries to lock a byte, without waiting. Also true if `file` already holds that lock. A
+ * `cms_lock_file` may lock only one byte. */
 bool cms_lock_byte(cms_lock_file *file, uint64_t offset);
 
-/* True only on a clear answer. Not for a byte that was locked through this file. */
+/* True only if the byte is certainly unlocked. Do not ask about the byte that `file` has locked. */
 bool cms_byte_is_unlocked(const cms_lock_file *file, uint64_t offset);
 
 #endif

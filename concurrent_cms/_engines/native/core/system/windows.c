@@ -1,3 +1,4 @@
+/* Implements system.h on Windows. */
 #include "system.h"
 
 #ifdef _WIN32
@@ -16,8 +17,8 @@ CMS_ASSERT_SIZE(INIT_ONCE, sizeof(cms_once));
 enum {
     UNIT_NS = 100, /* of file times and timers */
     UNITS_IN_A_SECOND = 10000000,
-    SHORTEST_SLEEP_NS =
-        50000, /* even the best timer takes half a millisecond, so less is a yield */
+    /* Even the best timer takes half a millisecond, so a sleep shorter than this only yields. */
+    SHORTEST_SLEEP_NS = 50000,
 };
 
 #define UNIX_EPOCH UINT64_C(116444736000000000) /* as a file time, which counts from 1601 */
@@ -101,8 +102,9 @@ void *cms_allocate_aligned(size_t alignment, size_t size) {
 
 void cms_free(void *memory) { _aligned_free(memory); }
 
-/* A lock belongs to a handle, so each user opens the file for itself. While it is open, the file
- * cannot be deleted or replaced. A dead process's locks may go late, which only delays a waiter. */
+/* A Windows file lock belongs to a handle, so each user opens the file for itself. While it is
+ * open, the file cannot be deleted or replaced. The system may be slow to drop a dead process's
+ * locks, which only delays a waiter. */
 cms_lock_file cms_lock_file_named(const char *path, uint64_t device, uint64_t inode) {
     (void)device, (void)inode;
     return (cms_lock_file){path, NULL, 0};
@@ -141,7 +143,7 @@ static void unlock(const cms_lock_file *file, uint64_t offset) {
 
 void cms_lock_file_close(cms_lock_file *file) {
     if (file->locked_byte)
-        unlock(file, file->locked_byte); /* closing would do so only in its own time */
+        unlock(file, file->locked_byte); /* closing alone may release the lock late */
     if (file->handle)
         CloseHandle(file->handle);
 }
@@ -154,7 +156,8 @@ bool cms_lock_byte(cms_lock_file *file, uint64_t offset) {
     return file->locked_byte == offset;
 }
 
-/* The only way to ask is to try. The lock is a shared one, so that those who ask never meet. */
+/* Windows can test a lock only by trying to take it. The trial lock is a shared one, so that two
+ * processes that test at once do not take each other for the owner. */
 bool cms_byte_is_unlocked(const cms_lock_file *file, uint64_t offset) {
     bool was_unlocked = lock(file, offset, 0);
     if (was_unlocked)

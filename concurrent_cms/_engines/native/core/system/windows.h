@@ -1,5 +1,6 @@
-/* The types of system.h on Windows, and the calls that every add may make. The system's own header
- * stays in windows.c, since its macros would clash with ordinary names. */
+/* The Windows types behind system.h, and the calls that are inline because every add may make them.
+ * Only windows.c includes the system's <windows.h>, whose macros would clash with ordinary
+ * names. */
 #ifndef CMS_WINDOWS_H
 #define CMS_WINDOWS_H
 
