@@ -14,6 +14,7 @@ from ..clocks import ClockReader
 from . import hash
 from .batch import Batch
 from .counts import Counts
+from .fork import protect_across_forks
 from .guard import Guard
 from .lock import LockFactory
 
@@ -25,6 +26,7 @@ class LockedEngine:
         self.options, self.clock, self._lock_factory = options, clock, lock
         self.counts = Counts(options)
         self.guard = Guard(lock)
+        protect_across_forks(self.guard)
         self._read_position = ClockReader(options, clock).position
         self.locate = hash.locator(options.hasher, self.counts.tables.stride)
 

@@ -1,4 +1,4 @@
-"""A sketch's lock, made safe against interruption, re-entry, nesting and fork.
+"""A sketch's lock, made safe against interruption, re-entry and nesting.
 
 Python code can run in the middle of any call, as a signal handler or `__del__`. If it calls the
 sketch, it finds its thread's handles busy, and gets a RuntimeError where the lock would hang. If it
@@ -16,13 +16,11 @@ from typing import TypeVar, TypeVarTuple
 
 from readerwriterlock.rwlock import Lockable
 
-from ..._atomic import holding, repairs_after_fork
-from ..._system import process
+from ..._atomic import holding
 from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
 NESTED_WAIT_SECONDS = 5.0
-_FORK_WAIT_SECONDS = 0.2
 _REPLACEMENT_NAP_SECONDS = 0.0005
 _MOST_SETBACKS = 1000
 
@@ -30,14 +28,12 @@ T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
 _this_thread = threading.local()
-_guards: "weakref.WeakValueDictionary[int, Guard]" = weakref.WeakValueDictionary()
 
 
 class Guard:
     def __init__(self, factory: LockFactory) -> None:
         self._shared = _Shared(factory)
         self._threads = threading.local()
-        _guards[id(self)] = self
 
     def handles(self) -> "ThreadHandles":
         """The calling thread's."""
@@ -67,12 +63,12 @@ class _Shared:
         deadline = deadline_after(timeout)
         while (lock := holding(self._replacing, self._replace_if_unused)).abandoned:
             if time.monotonic() > deadline:
-                raise _GaveUpError
+                raise GaveUpError
             time.sleep(_REPLACEMENT_NAP_SECONDS)
         return lock
 
     def _replace_if_unused(self) -> Lock:
-        if self.lock.abandoned and not any(one.holding for one in _alive(self.threads)):
+        if self.lock.abandoned and not any(one.holding for one in alive(self.threads)):
             self.lock = Lock(self._factory)
         return self.lock
 
@@ -91,9 +87,9 @@ class ThreadHandles:
     def __init__(self, shared: _Shared, thread: _ThreadState) -> None:
         self.busy = False  # in the middle of a call
         self.holding = False  # the lock, which must not be replaced meanwhile
-        self._shared, self._thread = shared, thread
+        self.shared, self._thread = shared, thread
         shared.threads[id(self)] = self
-        self._owner = False  # in an `exclusive` block
+        self.is_owner = False  # in an `exclusive` block
         self._postponed: deque[Callable[[], object]] = deque()
         self._catching_up = False
         self._setbacks = 0  # postponed calls that were themselves interrupted
@@ -115,8 +111,8 @@ class ThreadHandles:
         try:
             self.busy = True
             thread.holds += 1
-            if self._owner:
-                return holding(self._shared.owners_call, operation, *args)
+            if self.is_owner:
+                return holding(self.shared.owners_call, operation, *args)
             handle = self._acquire(writing, NESTED_WAIT_SECONDS if thread.holds > 1 else None)
             result = operation(*args)
             try:  # noqa: SIM105 - `suppress` would cost a tenth of an add
@@ -128,7 +124,7 @@ class ThreadHandles:
             self._lock.abandoned = True
             raise
         finally:
-            self.holding = self._owner
+            self.holding = self.is_owner
             thread.holds -= 1
             self.busy = False
             if self._postponed:
@@ -140,17 +136,17 @@ class ThreadHandles:
             try:
                 if not lock.abandoned:
                     if not (handle.acquire(timeout=timeout) if timeout else handle.acquire()):
-                        raise _GaveUpError
+                        raise GaveUpError
                     self.holding = True
                     if not lock.abandoned:  # or its replacement may not have waited for us
                         return handle
                     self.holding = False
             except AbandonedError:
                 pass
-            self._move_to(self._shared.working_lock(timeout or -1))
+            self._move_to(self.shared.working_lock(timeout or -1))
 
     @contextlib.contextmanager
-    def _writer_held(self, timeout: float | None) -> Iterator[None]:
+    def writer_held(self, timeout: float | None) -> Iterator[None]:
         """`run`, for a block of code."""
         try:
             self.busy = True
@@ -173,24 +169,24 @@ class ThreadHandles:
     def exclusive(self) -> Iterator[None]:
         if self.busy:
             raise _reentered()
-        if self._owner:
+        if self.is_owner:
             yield
             return
-        with self._writer_held(NESTED_WAIT_SECONDS if self._thread.holds else None):
+        with self.writer_held(NESTED_WAIT_SECONDS if self._thread.holds else None):
             try:
-                self._owner = self._shared.is_owned = True
+                self.is_owner = self.shared.is_owned = True
                 self.busy = False
                 self._catch_up()
                 yield
                 self.busy = True
-                holding(self._shared.owners_call, self._shared.disown)  # after any fork under way
+                holding(self.shared.owners_call, self.shared.disown)  # after any fork under way
             finally:
-                self.busy, self._owner, self._shared.is_owned = True, False, False
+                self.busy, self.is_owner, self.shared.is_owned = True, False, False
 
     def check_not_held(self) -> None:
         if self.busy:
             raise _reentered()
-        if self._owner:
+        if self.is_owner:
             raise RuntimeError("this would wait for a thread that exclusive() is keeping out")
 
     def postpone(self, call: Callable[[], object]) -> None:
@@ -210,38 +206,8 @@ class ThreadHandles:
         finally:
             self._catching_up, self._setbacks = False, 0
 
-    @contextlib.contextmanager
-    def others_paused(self) -> Iterator[None]:
-        """Wait until no other thread is in the middle of a call, and keep it so."""
-        while not (self.busy or self._owner):
-            with contextlib.suppress(_GaveUpError), self._writer_held(_FORK_WAIT_SECONDS):
-                yield
-                return
-            # An `exclusive` block may last any time, and may be waiting for this very fork.
-            owners_call = self._shared.owners_call
-            try:  # `holding`, for a block of code
-                self.busy = True  # other fork hooks run meanwhile, in this thread
-                owners_call.acquire()
-                if self._shared.is_owned:
-                    yield
-                    return
-            finally:
-                self.busy = False
-                try:  # noqa: SIM105
-                    owners_call.release()
-                except RuntimeError:
-                    pass
-        yield
 
-    def forget_other_threads(self) -> None:
-        """For a forked child, where they no longer exist."""
-        self._shared.lock.abandoned = self._shared.lock.inherited = True
-        for handles in _alive(self._shared.threads):
-            handles.holding &= handles is self
-        self._shared.renew_mutexes(is_owned=self._owner)
-
-
-class _GaveUpError(RuntimeError):
+class GaveUpError(RuntimeError):
     def __init__(self) -> None:
         super().__init__(
             f"gave up on a LockedSketch's lock after {NESTED_WAIT_SECONDS:g} seconds, because this "
@@ -256,27 +222,6 @@ def _reentered() -> RuntimeError:
     )
 
 
-def _alive(weak: "weakref.WeakValueDictionary[int, T]") -> list[T]:
+def alive(weak: "weakref.WeakValueDictionary[int, T]") -> list[T]:
     # `valuerefs` takes its list in one step, while other threads may be adding to it.
     return [one for reference in weak.valuerefs() if (one := reference())]
-
-
-def _before_fork() -> None:
-    pauses = _this_thread.pauses = contextlib.ExitStack()
-    for guard in _alive(_guards):
-        pauses.enter_context(guard.handles().others_paused())
-
-
-def _after_fork() -> None:
-    # uWSGI can run the child's hook without having run the first.
-    vars(_this_thread).pop("pauses", contextlib.ExitStack()).close()
-
-
-def _after_fork_in_child() -> None:
-    for guard in _alive(_guards):
-        guard.handles().forget_other_threads()
-    _after_fork()
-
-
-repairs_after_fork.append(_after_fork_in_child)
-process.at_fork(before=_before_fork, after_in_parent=_after_fork)
