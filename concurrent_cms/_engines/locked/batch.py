@@ -3,17 +3,15 @@
 import itertools
 import marshal
 from array import array
-from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
 
 from ..._model.checks import as_count
 from ..._model.keys import encode
 from ..._model.labels import LABEL_SIZE, Labelled, label_of
 from ..protocol import Chunk, Keys
+from .counts import Counts
+from .guard import Guard
 from .hash import Place
-
-if TYPE_CHECKING:
-    from .engine import LockedEngine
 
 _KEYS_PER_TURN = 64
 
@@ -22,8 +20,17 @@ _Held = list[tuple[Place | None, bytes, bytes]]
 
 
 class Batch:
-    def __init__(self, engine: "LockedEngine", integers: memoryview | None) -> None:
-        self._engine, self._integers = engine, integers
+    def __init__(
+        self,
+        integers: memoryview | None,
+        *,
+        guard: Guard,
+        locate: Callable[[bytes], Place],
+        up_to_date: Callable[[], Counts],
+        add_key: Callable[[object], int],
+    ) -> None:
+        self._integers, self._guard, self._locate = integers, guard, locate
+        self._up_to_date, self._add_key = up_to_date, add_key
         # Each full turn is marshalled, since as Python objects its keys would take far more room.
         self._full_turns: list[bytes] = []
         self._last_turn: _Held = []
@@ -47,7 +54,7 @@ class Batch:
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
             if len(key) > LABEL_SIZE:  # hashed at once, so that only its label is held
-                self._last_turn.append((self._engine.locate(key), *label_of(key, forms)))
+                self._last_turn.append((self._locate(key), *label_of(key, forms)))
             else:
                 self._last_turn.append((None, key, forms))
             self._length += 1
@@ -58,12 +65,12 @@ class Batch:
     def stream(self, keys: Iterator[object], most: int, /) -> bool:
         before = self._length
         for key in itertools.islice(keys, most):
-            self._engine.add(key)
+            self._add_key(key)
             self._length += 1
         return self._length - before == most
 
     def _turns(self) -> Iterator[tuple[int, _Placed]]:
-        locate = self._engine.locate
+        locate = self._locate
         for start in range(0, self._length, _KEYS_PER_TURN):
             placed = [
                 (place, Labelled(key + b"\0"), forms) if place else (locate(key), key, forms)
@@ -81,21 +88,21 @@ class Batch:
     def add(self, counts: memoryview | None, /) -> None:
         if counts is not None:
             as_count(min(counts, default=0))
-        target = self._engine.up_to_date()
+        target = self._up_to_date()
 
         def add_turn(start: int, keys: _Placed) -> None:
             for number, key in enumerate(keys, start):
                 target.add(*key, 1 if counts is None else counts[number])
 
         for start, keys in self._turns():
-            self._engine.guard.handles().write(add_turn, start, keys)
+            self._guard.handles().write(add_turn, start, keys)
 
     def count(self, estimates: "array[int]", /) -> None:
-        source = self._engine.up_to_date()
+        source = self._up_to_date()
 
         def count_turn(start: int, keys: _Placed) -> None:
             for number, (place, _, _) in enumerate(keys, start):
                 estimates[number] = source.estimate(place)
 
         for start, keys in self._turns():
-            self._engine.guard.handles().read(count_turn, start, keys)
+            self._guard.handles().read(count_turn, start, keys)

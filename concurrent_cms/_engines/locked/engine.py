@@ -136,7 +136,13 @@ class LockedEngine:
         return self.guard.handles().read(self.up_to_date().summary, most_keys)
 
     def new_batch(self, integers: memoryview | None, /) -> Batch:
-        return Batch(self, integers)
+        return Batch(
+            integers,
+            guard=self.guard,
+            locate=self.locate,
+            up_to_date=self.up_to_date,
+            add_key=self.add,
+        )
 
     def reset(self) -> None:
         self.guard.handles().write(self.up_to_date().reset)
