@@ -30,8 +30,8 @@ class Candidate(NamedTuple):
 
     def key(self) -> Any:
         # The digest keeps long keys with one start apart.
-        mark = f"...[truncated {self.digest:016x}]" if self.truncated else ""
-        return labels.key_of(self.label, self.forms, mark)
+        marker = f"...[truncated {self.digest:016x}]" if self.truncated else ""
+        return labels.key_of(self.label, self.forms, marker)
 
 
 def record_head(depth: int) -> struct.Struct:

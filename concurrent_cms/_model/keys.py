@@ -25,7 +25,7 @@ from .errors import SketchError
 from .memory import own_view
 
 MAX_NESTING = 32
-_MOST_KNOWN_TYPES = 256  # they are kept alive, and a program may go on making new ones
+_MOST_CACHED_TYPES = 256  # they are kept alive, and a program may go on making new ones
 
 # No UTF-8 text starts with one of these bytes, so text needs no tag.
 ESCAPE, NATURAL, NEGATIVE, FLOAT, NONE, TUPLE = (bytes([tag]) for tag in range(0xF8, 0xFE))
@@ -36,10 +36,13 @@ _NAN = bytes.fromhex("000000000000f87f")
 _BUILT_IN = (str, bytes, bytearray, memoryview, int, float, tuple, type(None))
 
 T = TypeVar("T")
-StandIn = Callable[[Any], object]
+KeyFunction = Callable[[Any], object]
 
-_registered: list[tuple[type, StandIn]] = []
-_known: tuple[object, dict[type, StandIn]] = None, {}  # as of which registrations, and the answers
+_registered: list[tuple[type, KeyFunction]] = []
+_function_cache: tuple[object, dict[type, KeyFunction]] = (
+    None,
+    {},
+)  # as of which registrations, and the answers
 
 
 def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
@@ -91,30 +94,34 @@ def _tuple(items: tuple[object, ...], nesting: int) -> tuple[bytes, bytes]:
     return b"".join(parts), b"".join(forms)
 
 
-def _function_for(kind: type) -> StandIn:
+def _function_for(kind: type) -> KeyFunction:
     """`singledispatch` remembers by weak references, which take a lock that every thread shares."""
-    global _known
-    as_of, functions = _known
+    global _function_cache
+    as_of, functions = _function_cache
     registrations = len(_registered), abc.get_cache_token()
-    if as_of != registrations or len(functions) > _MOST_KNOWN_TYPES:
-        _, functions = _known = registrations, {}
+    if as_of != registrations or len(functions) > _MOST_CACHED_TYPES:
+        _, functions = _function_cache = registrations, {}
     if kind not in functions:
         functions[kind] = _choose_function(kind)
     return functions[kind]
 
 
-def _choose_function(kind: type) -> StandIn:
-    dispatcher = functools.singledispatch(_stand_in)
+def _choose_function(kind: type) -> KeyFunction:
+    dispatcher = functools.singledispatch(_default_key_function)
     for registered, function in _registered:
         dispatcher.register(registered, function)
     chosen = dispatcher.dispatch(kind)
-    if chosen is _stand_in and dataclasses.is_dataclass(kind) and kind.__dataclass_params__.frozen:  # type: ignore[attr-defined]
+    if (
+        chosen is _default_key_function
+        and dataclasses.is_dataclass(kind)
+        and kind.__dataclass_params__.frozen
+    ):  # type: ignore[attr-defined]
         compared = tuple(field.name for field in dataclasses.fields(kind) if field.compare)
         return lambda key: (kind.__qualname__, *[getattr(key, name) for name in compared])
     return chosen
 
 
-def _stand_in(key: Any) -> object:
+def _default_key_function(key: Any) -> object:
     """What counts in place of a key that is not built in, registered or a frozen dataclass."""
     if _is_missing(key):
         return None

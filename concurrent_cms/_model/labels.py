@@ -69,26 +69,26 @@ def _cut(encoded: bytes, shares: Iterator[int]) -> bytes:
     return keys.TUPLE + b"".join(keys.ITEM_SIZE.pack(len(item)) + item for item in items)
 
 
-def key_of(label: bytes, forms: bytes, mark: str) -> Any:
-    """With a `mark`, the key was longer than its label, and whatever was cut ends in that."""
-    is_start = bool(mark) and max(forms, default=0) < _CUT
+def key_of(label: bytes, forms: bytes, marker: str) -> Any:
+    """With a `marker`, the key was longer than its label, and whatever was cut ends in that."""
+    is_start = bool(marker) and max(forms, default=0) < _CUT
     unread = iter(forms)
     try:
-        key = _decode(label, unread, is_start, mark)
+        key = _decode(label, unread, is_start, marker)
     except (ValueError, OverflowError, struct.error):
-        return label + mark.encode()  # damaged in a shared file, where no checksum covers it
+        return label + marker.encode()  # damaged in a shared file, where no checksum covers it
     if is_start and isinstance(key, tuple):  # of which whole items may be missing
-        missing = min(len(bytes(unread)), _MOST_MISSING) or mark not in repr(key)
-        return key + (mark,) * missing
+        missing = min(len(bytes(unread)), _MOST_MISSING) or marker not in repr(key)
+        return key + (marker,) * missing
     return key
 
 
-def _decode(encoded: bytes, forms: Iterator[int], is_cut: bool, mark: str) -> object:
+def _decode(encoded: bytes, forms: Iterator[int], is_cut: bool, marker: str) -> object:
     tag, body = encoded[:1], encoded[1:]
     if tag == keys.TUPLE:
-        return tuple(_decode(item, forms, is_short, mark) for item, is_short in _items(encoded))
+        return tuple(_decode(item, forms, is_short, marker) for item, is_short in _items(encoded))
     flagged = next(forms, 0)
-    form, ending = bytes([flagged & ~_CUT]), mark if is_cut or flagged & _CUT else ""
+    form, ending = bytes([flagged & ~_CUT]), marker if is_cut or flagged & _CUT else ""
     if tag < keys.ESCAPE:
         if form == keys.AS_BYTES:
             return encoded + ending.encode()

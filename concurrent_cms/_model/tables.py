@@ -32,10 +32,10 @@ def is_sparse(table: memoryview, options: Options) -> bool:
     return len(table) < options.table_nbytes
 
 
-def above_zero(run: memoryview, typecode: Typecode, first: int = 0) -> Iterator[tuple[int, int]]:
+def above_zero(memory: memoryview, typecode: Typecode, first: int = 0) -> Iterator[tuple[int, int]]:
     """The counters of a run in the machine's order, numbered from `first`."""
-    for page in used_pages(run):
-        counters = run[page].cast(typecode)
+    for page in used_pages(memory):
+        counters = memory[page].cast(typecode)
         numbered = enumerate(counters, first + page.start // counters.itemsize)
         yield from itertools.compress(numbered, counters)
 

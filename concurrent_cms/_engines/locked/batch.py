@@ -11,12 +11,12 @@ from ..._model.labels import LABEL_SIZE, Labelled, label_of
 from ..protocol import Chunk, Keys
 from .counts import Counts
 from .guard import Guard
-from .hash import Place
+from .hash import HashedKey
 
-_KEYS_PER_TURN = 64
+_KEYS_PER_GROUP = 64
 
-_Placed = list[tuple[Place, bytes, bytes]]
-_Held = list[tuple[Place | None, bytes, bytes]]
+_Hashed = list[tuple[HashedKey, bytes, bytes]]
+_Held = list[tuple[HashedKey | None, bytes, bytes]]
 
 
 class Batch:
@@ -25,15 +25,15 @@ class Batch:
         integers: memoryview | None,
         *,
         guard: Guard,
-        locate: Callable[[bytes], Place],
+        locate: Callable[[bytes], HashedKey],
         up_to_date: Callable[[], Counts],
         add_key: Callable[[object], int],
     ) -> None:
         self._integers, self._guard, self._locate = integers, guard, locate
         self._up_to_date, self._add_key = up_to_date, add_key
         # Each full turn is marshalled, since as Python objects its keys would take far more room.
-        self._full_turns: list[bytes] = []
-        self._last_turn: _Held = []
+        self._full_groups: list[bytes] = []
+        self._last_group: _Held = []
         self._length = 0 if integers is None else len(integers)
 
     def __len__(self) -> int:
@@ -54,13 +54,13 @@ class Batch:
     def _hold(self, keys: Iterable[object]) -> None:
         for key, forms in map(encode, keys):
             if len(key) > LABEL_SIZE:  # hashed at once, so that only its label is held
-                self._last_turn.append((self._locate(key), *label_of(key, forms)))
+                self._last_group.append((self._locate(key), *label_of(key, forms)))
             else:
-                self._last_turn.append((None, key, forms))
+                self._last_group.append((None, key, forms))
             self._length += 1
-            if len(self._last_turn) == _KEYS_PER_TURN:
-                self._full_turns.append(marshal.dumps(self._last_turn))
-                self._last_turn = []
+            if len(self._last_group) == _KEYS_PER_GROUP:
+                self._full_groups.append(marshal.dumps(self._last_group))
+                self._last_group = []
 
     def stream(self, keys: Iterator[object], most: int, /) -> bool:
         before = self._length
@@ -69,40 +69,40 @@ class Batch:
             self._length += 1
         return self._length - before == most
 
-    def _turns(self) -> Iterator[tuple[int, _Placed]]:
+    def _hashed_groups(self) -> Iterator[tuple[int, _Hashed]]:
         locate = self._locate
-        for start in range(0, self._length, _KEYS_PER_TURN):
-            placed = [
-                (place, Labelled(key + b"\0"), forms) if place else (locate(key), key, forms)
-                for place, key, forms in self._turn_from(start)
+        for start in range(0, self._length, _KEYS_PER_GROUP):
+            group = [
+                (hashed, Labelled(key + b"\0"), forms) if hashed else (locate(key), key, forms)
+                for hashed, key, forms in self._group_from(start)
             ]
-            yield start, placed
+            yield start, group
 
-    def _turn_from(self, start: int) -> _Held:
+    def _group_from(self, start: int) -> _Held:
         if self._integers is not None:
-            return [(None, *encode(n)) for n in self._integers[start : start + _KEYS_PER_TURN]]
-        number = start // _KEYS_PER_TURN
-        is_full = number < len(self._full_turns)
-        return marshal.loads(self._full_turns[number]) if is_full else self._last_turn
+            return [(None, *encode(n)) for n in self._integers[start : start + _KEYS_PER_GROUP]]
+        number = start // _KEYS_PER_GROUP
+        is_full = number < len(self._full_groups)
+        return marshal.loads(self._full_groups[number]) if is_full else self._last_group
 
     def add(self, counts: memoryview | None, /) -> None:
         if counts is not None:
             as_count(min(counts, default=0))
         target = self._up_to_date()
 
-        def add_turn(start: int, keys: _Placed) -> None:
+        def add_group(start: int, keys: _Hashed) -> None:
             for number, key in enumerate(keys, start):
                 target.add(*key, 1 if counts is None else counts[number])
 
-        for start, keys in self._turns():
-            self._guard.handles().write(add_turn, start, keys)
+        for start, keys in self._hashed_groups():
+            self._guard.handles().write(add_group, start, keys)
 
     def count(self, estimates: "array[int]", /) -> None:
         source = self._up_to_date()
 
-        def count_turn(start: int, keys: _Placed) -> None:
-            for number, (place, _, _) in enumerate(keys, start):
-                estimates[number] = source.estimate(place)
+        def count_group(start: int, keys: _Hashed) -> None:
+            for number, (hashed, _, _) in enumerate(keys, start):
+                estimates[number] = source.estimate(hashed)
 
-        for start, keys in self._turns():
-            self._guard.handles().read(count_turn, start, keys)
+        for start, keys in self._hashed_groups():
+            self._guard.handles().read(count_group, start, keys)

@@ -13,7 +13,7 @@ from ..._model.options import Options
 from ..._model.snapshot import Slice as Exported
 from ..._model.snapshot import Snapshot, Summary
 from .distinct import Registers
-from .hash import Place
+from .hash import HashedKey
 from .packed_rows import PackedTables
 from .rows import Tables
 from .slice import Slice
@@ -32,75 +32,75 @@ class Counts:
             Slice(table, self.tables, options) for table in self.tables.each
         )  # oldest first
 
-    def estimate(self, place: Place) -> int:
+    def estimate(self, hashed: HashedKey) -> int:
         if self._options.slices:
-            return self.tables.estimate(place)
-        return self._ring[0].table.estimate(place)
+            return self.tables.estimate(hashed)
+        return self._ring[0].table.estimate(hashed)
 
-    def add(self, place: Place, key: bytes, forms: bytes, count: int) -> int:
+    def add(self, hashed: HashedKey, key: bytes, forms: bytes, count: int) -> int:
         if not count:
-            return self.estimate(place)
+            return self.estimate(hashed)
         options, newest = self._options, self._ring[-1]
         total = newest.total + count
         newest.used, newest.total = True, total if total < MAX_TOTAL else MAX_TOTAL
         if options.distinct:
-            newest.registers.note(place[0])
+            newest.registers.note(hashed[0])
         if options.conservative:
-            in_slice = newest.table.add_conservative(place, count)
+            in_slice = newest.table.add_conservative(hashed, count)
         else:
-            in_slice = newest.table.add(place, count)
-        in_window = self.tables.estimate(place) if options.slices else in_slice
-        if options.top and newest.top.wants(place[0], in_slice, in_window):
-            newest.top.admit(Candidate.of(place[0], newest.table.columns_of(place), key, forms))
+            in_slice = newest.table.add(hashed, count)
+        in_window = self.tables.estimate(hashed) if options.slices else in_slice
+        if options.top and newest.top.wants(hashed[0], in_slice, in_window):
+            newest.top.admit(Candidate.of(hashed[0], newest.table.columns_of(hashed), key, forms))
         return in_window
 
-    def try_add(self, place: Place, key: bytes, forms: bytes, count: int, limit: int) -> bool:
-        if self.estimate(place) + count > limit:
+    def try_add(self, hashed: HashedKey, key: bytes, forms: bytes, count: int, limit: int) -> bool:
+        if self.estimate(hashed) + count > limit:
             return False
-        self.add(place, key, forms, count)
+        self.add(hashed, key, forms, count)
         return True
 
     def total(self) -> int:
-        return min(sum(part.total for part in self._ring), MAX_TOTAL)
+        return min(sum(slice_.total for slice_ in self._ring), MAX_TOTAL)
 
-    def estimate_and_total(self, place: Place) -> tuple[int, int]:
-        return self.estimate(place), self.total()
+    def estimate_and_total(self, hashed: HashedKey) -> tuple[int, int]:
+        return self.estimate(hashed), self.total()
 
-    def history(self, place: Place) -> tuple[int, list[int]]:
-        return self.timeline.newest, [part.table.estimate(place) for part in self._ring]
+    def history(self, hashed: HashedKey) -> tuple[int, list[int]]:
+        return self.timeline.newest, [slice_.table.estimate(hashed) for slice_ in self._ring]
 
-    def outlook(self, place: Place) -> tuple[int, list[int]]:
-        estimates = self.tables.outlook(place, (part.table for part in reversed(self._ring)))
+    def outlook(self, hashed: HashedKey) -> tuple[int, list[int]]:
+        estimates = self.tables.outlook(hashed, (slice_.table for slice_ in reversed(self._ring)))
         return self.timeline.newest, list(estimates)[::-1]
 
     def estimates(self, locations: bytes, ages: range | None) -> list[int]:
-        place_of = self._ring[0].table.place_of
-        places = [
-            place_of(*one) for one in candidates.from_locations(locations, self._options.depth)
+        hashed_key = self._ring[0].table.hashed_key
+        keys = [
+            hashed_key(*one) for one in candidates.from_locations(locations, self._options.depth)
         ]
         if ages is None:
-            return list(map(self.estimate, places))
-        tables = [part.table for age in ages if (part := self._ring[-1 - age]).used]
-        return [min(sum(table.estimate(place) for table in tables), MAX_TOTAL) for place in places]
+            return list(map(self.estimate, keys))
+        tables = [slice_.table for age in ages if (slice_ := self._ring[-1 - age]).used]
+        return [min(sum(table.estimate(hashed) for table in tables), MAX_TOTAL) for hashed in keys]
 
-    def spending(self, place: Place) -> tuple[int, list[int]]:
+    def spending(self, hashed: HashedKey) -> tuple[int, list[int]]:
         """A counter that is full is not forgiven, since further hits could not raise it."""
-        (tick, history), full = self.history(place), self._options.max_count
+        (tick, history), full = self.history(hashed), self._options.max_count
         return tick, [
-            count if count == full else count - part.forgiven.get(place[0], 0)
-            for count, part in zip(history, self._ring, strict=True)
+            count if count == full else count - slice_.forgiven.get(hashed[0], 0)
+            for count, slice_ in zip(history, self._ring, strict=True)
         ]
 
-    def forgive(self, place: Place, most: int, mark: object) -> bool:
+    def forgive(self, hashed: HashedKey, most: int, mark: object) -> bool:
         """Keys share counters, so none is lowered: see the native core/limits/forgiven.h."""
-        digest, changes, (_, spending) = place[0], [], self.spending(place)
-        for spent, part in zip(spending[::-1], reversed(self._ring), strict=True):
-            if mark in (None, part.mark) and (amount := min(spent, most)):
+        digest, changes, (_, spending) = hashed[0], [], self.spending(hashed)
+        for spent, slice_ in zip(spending[::-1], reversed(self._ring), strict=True):
+            if mark in (None, slice_.mark) and (amount := min(spent, most)):
                 if spent == self._options.max_count:
                     return False
-                changes.append((part.forgiven, amount))
+                changes.append((slice_.forgiven, amount))
                 most -= amount
-        entries = sum(len(part.forgiven) for part in self._ring)
+        entries = sum(len(slice_.forgiven) for slice_ in self._ring)
         entries += sum(digest not in forgiven for forgiven, _ in changes)
         if entries > self._options.forgiven_length // 8 * 7:
             return False
@@ -108,21 +108,21 @@ class Counts:
             forgiven[digest] = forgiven.get(digest, 0) + amount
         return True
 
-    def _void_forgiven(self) -> None:
-        for part in self._ring:
-            part.void_forgiven()
+    def _discard_refunds(self) -> None:
+        for slice_ in self._ring:
+            slice_.discard_refunds()
 
     def hit(
         self,
-        place: Place,
+        hashed: HashedKey,
         key: tuple[bytes, bytes] | None,
         cost: int,
         limit: int,
-        moment: tuple[float, float],
+        reading: tuple[float, float],
         strict: bool,
     ) -> Decision:
         """With a `key`, an allowed hit is counted. `moment` is a position and the lead in it."""
-        (tick, history), (position, lead) = self.spending(place), moment
+        (tick, history), (position, lead) = self.spending(hashed), reading
         decision = decide(
             history,
             position - tick,
@@ -134,27 +134,27 @@ class Counts:
             delay=lambda wait: self.timeline.delay(position + wait),
         )
         if decision and key:
-            self.add(place, *key, cost)
+            self.add(hashed, *key, cost)
             set_mark(decision, self._ring[-1].mark)
         return decision
 
     def add_to_slice(
-        self, place: Place, key: tuple[bytes, bytes], count: int, limit: int, tick: int | None
+        self, hashed: HashedKey, key: tuple[bytes, bytes], count: int, limit: int, tick: int | None
     ) -> int | None:
-        spent = min(self.spending(place)[1][-1] + count, MAX_TOTAL)
+        spent = min(self.spending(hashed)[1][-1] + count, MAX_TOTAL)
         if spent > limit or tick not in (None, self.timeline.newest):
             return None
-        self.add(place, *key, count)
+        self.add(hashed, *key, count)
         return spent
 
     def summary(self, most_keys: int) -> Summary:
-        place_of = self._ring[0].table.place_of
-        contenders = (
-            shortlist([part.top for part in self._ring], self._options) if most_keys else []
+        hashed_key = self._ring[0].table.hashed_key
+        shortlisted = (
+            shortlist([slice_.top for slice_ in self._ring], self._options) if most_keys else []
         )
         ranks = [
-            (-self.estimate(place_of(one.digest, one.columns)), one.label, one)
-            for one in contenders
+            (-self.estimate(hashed_key(one.digest, one.columns)), one.label, one)
+            for one in shortlisted
         ]
         heaviest = [(one, -minus) for minus, _, one in heapq.nsmallest(most_keys, ranks) if minus]
         return Summary(self.total(), heaviest, self._all_registers())
@@ -163,14 +163,14 @@ class Counts:
         if not self._options.distinct:
             return b""
         union = Registers()
-        for part in self._ring:
-            if part.used:
-                union.merge(part.registers)
+        for slice_ in self._ring:
+            if slice_.used:
+                union.merge(slice_.registers)
         return bytes(union.export())
 
     def reset(self) -> None:
-        for part in self._ring:
-            part.clear()
+        for slice_ in self._ring:
+            slice_.clear()
 
     def halve(self) -> None:
         """An odd one left over in a slice is carried to the slices before it.
@@ -179,17 +179,17 @@ class Counts:
         expired by then, a later estimate is exactly half of what it would have been.
         Counters that size themselves cannot carry, so they round up in every other slice.
         """
-        self._void_forgiven()
+        self._discard_refunds()
         used, round_up, carry = [], [], 0
-        for age, part in enumerate(reversed(self._ring)):
-            if part.used:
-                part.top.halve()
-                used.append(part)
+        for age, slice_ in enumerate(reversed(self._ring)):
+            if slice_.used:
+                slice_.top.halve()
+                used.append(slice_)
                 round_up.append(bool(self._options.window and (self.timeline.newest - age) % 2))
-        self.tables.halve([part.table for part in used], round_up)
-        for part, up in zip(used, round_up, strict=True):
-            odd_one = carry if self._options.layout.can_be_summed else up
-            part.total, carry = divmod(part.total + odd_one, 2)
+        self.tables.halve([slice_.table for slice_ in used], round_up)
+        for slice_, up in zip(used, round_up, strict=True):
+            remainder = carry if self._options.layout.can_be_summed else up
+            slice_.total, carry = divmod(slice_.total + remainder, 2)
 
     def follow_clock(self, tick: int, newest_before_reading: int) -> bool:
         """False if another thread followed the clock meanwhile, which leaves this reading stale."""
@@ -209,24 +209,24 @@ class Counts:
 
     def drain_to(self, blank: "Counts") -> None:
         """Swapping calls nothing, so no signal handler can run halfway through it."""
-        self._void_forgiven()
+        self._discard_refunds()
         blank.timeline = copy.copy(self.timeline)
         self.tables, blank.tables = blank.tables, self.tables
         self._ring, blank._ring = blank._ring, self._ring
 
     def take_back(self, drained: "Counts") -> None:
-        for part in drained._ring:
-            self._ring[-1].merge(part)
-            part.clear()
+        for slice_ in drained._ring:
+            self._ring[-1].merge(slice_)
+            slice_.clear()
 
     def snapshot(self) -> Snapshot:
-        return self._snapshot_of(part.export(dense=False) for part in self._ring)
+        return self._snapshot_of(slice_.export(dense=False) for slice_ in self._ring)
 
     def newest_slices(self, how_many: int) -> Snapshot:
         first = len(self._ring) - how_many
         return self._snapshot_of(
-            part.export(dense=True) if number >= first else Exported(part.total)
-            for number, part in enumerate(self._ring)
+            slice_.export(dense=True) if number >= first else Exported(slice_.total)
+            for number, slice_ in enumerate(self._ring)
         )
 
     def _snapshot_of(self, slices: Iterable[Exported]) -> Snapshot:
@@ -237,12 +237,12 @@ class Counts:
         if replace:
             self.reset()
         lag = self.timeline.newest - snapshot.tick if self._options.window else 0
-        for position, part in enumerate(snapshot.slices, start=-lag):
-            if part.parts and 0 <= position < len(self._ring) - 1:
-                self._void_forgiven()  # the native engine cannot tell this from a fall
+        for position, slice_ in enumerate(snapshot.slices, start=-lag):
+            if slice_.parts and 0 <= position < len(self._ring) - 1:
+                self._discard_refunds()  # the native engine cannot tell this from a fall
             if position >= 0:
                 # A slice from the future has happened all the same: it joins the newest.
-                self._ring[min(position, len(self._ring) - 1)].merge_exported(part)
+                self._ring[min(position, len(self._ring) - 1)].merge_exported(slice_)
 
     def load(self, snapshot: Snapshot) -> None:
         self.timeline = Timeline(self._options.slices, snapshot.tick)

@@ -82,42 +82,42 @@ class LockedEngine:
     def try_add(self, key: object, limit: int, count: int = 1, /) -> bool:
         limit, count = as_count(limit, "limit"), as_count(count)
         encoded, forms = encode(key)
-        place = self.locate(encoded)
+        hashed = self.locate(encoded)
         return self.guard.handles().write(
-            self.up_to_date().try_add, place, encoded, forms, count, limit
+            self.up_to_date().try_add, hashed, encoded, forms, count, limit
         )
 
     def count(self, key: object, /) -> int:
-        place = self.locate(encode(key)[0])
-        return self.guard.handles().run(False, self.up_to_date().estimate, (place,))
+        hashed = self.locate(encode(key)[0])
+        return self.guard.handles().run(False, self.up_to_date().estimate, (hashed,))
 
     def count_and_total(self, key: object, /) -> tuple[int, int]:
-        place = self.locate(encode(key)[0])
-        return self.guard.handles().read(self.up_to_date().estimate_and_total, place)
+        hashed = self.locate(encode(key)[0])
+        return self.guard.handles().read(self.up_to_date().estimate_and_total, hashed)
 
     def history(self, key: object, /) -> tuple[int, list[int]]:
-        place = self.locate(encode(key)[0])
-        return self.guard.handles().read(self.up_to_date().history, place)
+        hashed = self.locate(encode(key)[0])
+        return self.guard.handles().read(self.up_to_date().history, hashed)
 
     def outlook(self, key: object, /) -> tuple[int, list[int]]:
-        place = self.locate(encode(key)[0])
-        return self.guard.handles().read(self.up_to_date().outlook, place)
+        hashed = self.locate(encode(key)[0])
+        return self.guard.handles().read(self.up_to_date().outlook, hashed)
 
     def spending(self, key: object, /) -> tuple[int, list[int]]:
-        place = self.locate(encode(key)[0])
-        return self.guard.handles().read(self.up_to_date().spending, place)
+        hashed = self.locate(encode(key)[0])
+        return self.guard.handles().read(self.up_to_date().spending, hashed)
 
     def start_forgiving(self) -> None:
         """Each slice has a dict for it already."""
 
     def forgive(self, key: object, most: int, mark: object, /) -> bool:
-        most, place = as_count(most, "cost"), self.locate(encode(key)[0])
-        return self.guard.handles().write(self.up_to_date().forgive, place, most, mark)
+        most, hashed = as_count(most, "cost"), self.locate(encode(key)[0])
+        return self.guard.handles().write(self.up_to_date().forgive, hashed, most, mark)
 
     def hit(self, key: object, cost: int, limit: int, charge: bool, strict: bool, /) -> Decision:
         cost, encoded = as_count(cost, "cost"), encode(key)
-        place, moment = self.locate(encoded[0]), self._keep_time(for_limit=True)
-        arguments = place, encoded if charge else None, cost, limit, moment, strict
+        hashed, reading = self.locate(encoded[0]), self._keep_time(for_limit=True)
+        arguments = hashed, encoded if charge else None, cost, limit, reading, strict
         return self.guard.handles().run(charge, self.counts.hit, arguments)
 
     def add_to_slice(

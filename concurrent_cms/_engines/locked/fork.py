@@ -54,7 +54,7 @@ def _forget_other_threads(handles: ThreadHandles) -> None:
     """For a forked child, where they no longer exist."""
     handles.shared.lock.abandoned = handles.shared.lock.inherited = True
     for other in alive(handles.shared.threads):
-        other.holding &= other is handles
+        other.holds_lock &= other is handles
     handles.shared.renew_mutexes(is_owned=handles.is_owner)
 
 

@@ -21,8 +21,8 @@ from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
 # A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
 NESTED_WAIT_SECONDS = 5.0
-_REPLACEMENT_NAP_SECONDS = 0.0005
-_MOST_SETBACKS = 1000
+_REPLACEMENT_POLL_SECONDS = 0.0005
+_MOST_REINTERRUPTIONS = 1000
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -64,11 +64,11 @@ class _Shared:
         while (lock := holding(self._replacing, self._replace_if_unused)).abandoned:
             if time.monotonic() > deadline:
                 raise GaveUpError
-            time.sleep(_REPLACEMENT_NAP_SECONDS)
+            time.sleep(_REPLACEMENT_POLL_SECONDS)
         return lock
 
     def _replace_if_unused(self) -> Lock:
-        if self.lock.abandoned and not any(one.holding for one in alive(self.threads)):
+        if self.lock.abandoned and not any(one.holds_lock for one in alive(self.threads)):
             self.lock = Lock(self._factory)
         return self.lock
 
@@ -78,7 +78,7 @@ class _Shared:
 
 class _ThreadState:
     def __init__(self) -> None:
-        self.holds = 0  # how many sketches' locks it has, or is waiting for
+        self.lock_count = 0  # how many sketches' locks it has, or is waiting for
 
 
 class ThreadHandles:
@@ -86,16 +86,16 @@ class ThreadHandles:
 
     def __init__(self, shared: _Shared, thread: _ThreadState) -> None:
         self.busy = False  # in the middle of a call
-        self.holding = False  # the lock, which must not be replaced meanwhile
+        self.holds_lock = False  # the lock, which must not be replaced meanwhile
         self.shared, self._thread = shared, thread
         shared.threads[id(self)] = self
         self.is_owner = False  # in an `exclusive` block
         self._postponed: deque[Callable[[], object]] = deque()
-        self._catching_up = False
-        self._setbacks = 0  # postponed calls that were themselves interrupted
-        self._move_to(shared.lock)
+        self._running_postponed = False
+        self._reinterruptions = 0  # postponed calls that were themselves interrupted
+        self._switch_to(shared.lock)
 
-    def _move_to(self, lock: Lock) -> None:
+    def _switch_to(self, lock: Lock) -> None:
         self._lock, self._handles = lock, (lock.rwlock.gen_rlock(), lock.rwlock.gen_wlock())
 
     def read(self, operation: Callable[[*Args], T], *args: *Args) -> T:
@@ -110,10 +110,10 @@ class ThreadHandles:
         thread = self._thread
         try:
             self.busy = True
-            thread.holds += 1
+            thread.lock_count += 1
             if self.is_owner:
                 return holding(self.shared.owners_call, operation, *args)
-            handle = self._acquire(writing, NESTED_WAIT_SECONDS if thread.holds > 1 else None)
+            handle = self._acquire(writing, NESTED_WAIT_SECONDS if thread.lock_count > 1 else None)
             result = operation(*args)
             try:  # noqa: SIM105 - `suppress` would cost a tenth of an add
                 handle.release()
@@ -124,11 +124,11 @@ class ThreadHandles:
             self._lock.abandoned = True
             raise
         finally:
-            self.holding = self.is_owner
-            thread.holds -= 1
+            self.holds_lock = self.is_owner
+            thread.lock_count -= 1
             self.busy = False
             if self._postponed:
-                self._catch_up()
+                self._run_postponed()
 
     def _acquire(self, writing: bool, timeout: float | None) -> Lockable:
         while True:
@@ -137,20 +137,20 @@ class ThreadHandles:
                 if not lock.abandoned:
                     if not (handle.acquire(timeout=timeout) if timeout else handle.acquire()):
                         raise GaveUpError
-                    self.holding = True
+                    self.holds_lock = True
                     if not lock.abandoned:  # or its replacement may not have waited for us
                         return handle
-                    self.holding = False
+                    self.holds_lock = False
             except AbandonedError:
                 pass
-            self._move_to(self.shared.working_lock(timeout or -1))
+            self._switch_to(self.shared.working_lock(timeout or -1))
 
     @contextlib.contextmanager
     def writer_held(self, timeout: float | None) -> Iterator[None]:
         """`run`, for a block of code."""
         try:
             self.busy = True
-            self._thread.holds += 1
+            self._thread.lock_count += 1
             handle = self._acquire(True, timeout)
             yield
             if not self._lock.inherited:
@@ -160,10 +160,10 @@ class ThreadHandles:
             self._lock.abandoned = True
             raise
         finally:
-            self.holding = False
-            self._thread.holds -= 1
+            self.holds_lock = False
+            self._thread.lock_count -= 1
             self.busy = False
-            self._catch_up()
+            self._run_postponed()
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
@@ -172,11 +172,11 @@ class ThreadHandles:
         if self.is_owner:
             yield
             return
-        with self.writer_held(NESTED_WAIT_SECONDS if self._thread.holds else None):
+        with self.writer_held(NESTED_WAIT_SECONDS if self._thread.lock_count else None):
             try:
                 self.is_owner = self.shared.is_owned = True
                 self.busy = False
-                self._catch_up()
+                self._run_postponed()
                 yield
                 self.busy = True
                 holding(self.shared.owners_call, self.shared.disown)  # after any fork under way
@@ -191,20 +191,20 @@ class ThreadHandles:
 
     def postpone(self, call: Callable[[], object]) -> None:
         """Make a call as soon as the one under way ends."""
-        if self._setbacks >= _MOST_SETBACKS:
+        if self._reinterruptions >= _MOST_REINTERRUPTIONS:
             raise RuntimeError("a LockedSketch is being re-entered faster than it can count")
         self._postponed.append(call)
 
-    def _catch_up(self) -> None:
-        if self._catching_up:  # each postponed call ends here too
+    def _run_postponed(self) -> None:
+        if self._running_postponed:  # each postponed call ends here too
             return
         try:
-            self._catching_up = True
+            self._running_postponed = True
             while waiting := len(self._postponed):
                 self._postponed.popleft()()
-                self._setbacks += len(self._postponed) >= waiting
+                self._reinterruptions += len(self._postponed) >= waiting
         finally:
-            self._catching_up, self._setbacks = False, 0
+            self._running_postponed, self._reinterruptions = False, 0
 
 
 class GaveUpError(RuntimeError):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from ..._model.hashing import Hasher
 
 # A key's digest, and its cell in each row: where its counter lies in the flat table.
-Place = tuple[int, Sequence[int]]
+HashedKey = tuple[int, Sequence[int]]
 
 
 try:
@@ -23,13 +23,13 @@ else:
     _locate_in_c.restype = ctypes.py_object
 
 
-def locator(hasher: Hasher, stride: int) -> Callable[[bytes], Place]:
+def locator(hasher: Hasher, stride: int) -> Callable[[bytes], HashedKey]:
     """What finds an encoded key's place in a table whose rows start `stride` counters apart."""
     if ENGINE == "ctypes":
         # Not wrapped in a `py_object` beforehand, which every call would have to lock.
         return functools.partial(_locate_in_c, _core.make_locator(hasher, stride))
 
-    def locate_in_python(key: bytes) -> Place:
+    def locate_in_python(key: bytes) -> HashedKey:
         digest, columns = hasher.locate(key)
         return digest, [row * stride + column for row, column in enumerate(columns)]
 

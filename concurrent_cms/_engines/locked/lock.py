@@ -17,7 +17,12 @@ from typing import Any, Protocol
 
 from readerwriterlock.rwlock import Lockable
 
-_NAP, _LONGEST_NAP, _PATIENCE, _LONGEST_BLOCK = 0.0005, 0.002, 0.003, 1.0  # in seconds
+_POLL_SECONDS, _LONGEST_POLL_SECONDS, _STARVING_AFTER_SECONDS, _LONGEST_BLOCK_SECONDS = (
+    0.0005,
+    0.002,
+    0.003,
+    1.0,
+)  # in seconds
 
 
 class ReaderWriterLock(Protocol):
@@ -61,7 +66,7 @@ class _Mutex:
         self._lock = lock
         self._token = deque([True])  # whoever pops it holds the mutex
         self._queue = threading.Lock()  # held by the waiter that is next
-        self._overdue = False
+        self._starving = False
         self.release = functools.partial(self._token.append, True)
 
     def __enter__(self) -> None:
@@ -72,7 +77,7 @@ class _Mutex:
 
     def acquire(self, blocking: bool = True, timeout: float = -1) -> bool:
         try:
-            if not self._overdue:
+            if not self._starving:
                 return self._token.pop()
         except IndexError:
             pass
@@ -80,11 +85,11 @@ class _Mutex:
 
     def _wait(self, deadline: float) -> bool:
         while (left := self._time_left(deadline)) > 0:
-            if self._queue.acquire(timeout=min(left, _LONGEST_BLOCK)):
+            if self._queue.acquire(timeout=min(left, _LONGEST_BLOCK_SECONDS)):
                 try:
                     return self._poll(deadline)
                 finally:
-                    self._overdue = False
+                    self._starving = False
                     self._queue.release()
         return False
 
@@ -92,8 +97,10 @@ class _Mutex:
         began = time.monotonic()
         while self._time_left(deadline) > 0:
             waited = time.monotonic() - began
-            self._overdue = waited > _PATIENCE
-            time.sleep(min(waited / 100, _LONGEST_NAP) if self._overdue else _NAP)
+            self._starving = waited > _STARVING_AFTER_SECONDS
+            time.sleep(
+                min(waited / 100, _LONGEST_POLL_SECONDS) if self._starving else _POLL_SECONDS
+            )
             with contextlib.suppress(IndexError):
                 return self._token.pop()
         return False

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from ..._model import packed
 from ..._model.memory import used_pages
 from ..._model.options import Options
-from .hash import Place
+from .hash import HashedKey
 from .rows import Table, Tables
 
 
@@ -16,25 +16,27 @@ class PackedTable(Table):
         super().__init__(memory, options)
         self._fold: packed.Fold = max if options.conservative else sum
 
-    def _cells_and_places(self, place: Place) -> Iterator[tuple[int, int]]:
-        digest, cells = place
+    def _cells_and_places(self, hashed: HashedKey) -> Iterator[tuple[int, int]]:
+        digest, cells = hashed
         return zip(cells, packed.places(digest, len(cells)), strict=True)
 
-    def estimate(self, place: Place) -> int:
+    def estimate(self, hashed: HashedKey) -> int:
         words = self._counters
-        return min(packed.counter_at(words[cell], at) for cell, at in self._cells_and_places(place))
+        return min(
+            packed.counter_at(words[cell], place) for cell, place in self._cells_and_places(hashed)
+        )
 
-    def add(self, place: Place, count: int) -> int:
+    def add(self, hashed: HashedKey, count: int) -> int:
         words = self._counters
-        for cell, at in self._cells_and_places(place):
-            words[cell] = packed.raised(words[cell], at, count, self._fold)
-        return self.estimate(place)
+        for cell, place in self._cells_and_places(hashed):
+            words[cell] = packed.raised(words[cell], place, count, self._fold)
+        return self.estimate(hashed)
 
-    def add_conservative(self, place: Place, count: int) -> int:
-        words, target = self._counters, min(self.estimate(place) + count, packed.FULL)
-        for cell, at in self._cells_and_places(place):
-            if (short := target - packed.counter_at(words[cell], at)) > 0:
-                words[cell] = packed.raised(words[cell], at, short, self._fold)
+    def add_conservative(self, hashed: HashedKey, count: int) -> int:
+        words, target = self._counters, min(self.estimate(hashed) + count, packed.FULL)
+        for cell, place in self._cells_and_places(hashed):
+            if (shortfall := target - packed.counter_at(words[cell], place)) > 0:
+                words[cell] = packed.raised(words[cell], place, shortfall, self._fold)
         return target
 
     def _sum(self, mine: int, theirs: int) -> int:
@@ -44,12 +46,12 @@ class PackedTable(Table):
 class PackedTables(Tables):
     _TABLE = PackedTable
 
-    def estimate(self, place: Place) -> int:
+    def estimate(self, hashed: HashedKey) -> int:
         """Words that have folded differently have no useful sum, so the estimates are added."""
-        return min(sum(table.estimate(place) for table in self.each), packed.FULL)
+        return min(sum(table.estimate(hashed) for table in self.each), packed.FULL)
 
-    def outlook(self, place: Place, newest_first: Iterable[Table]) -> Iterator[int]:
-        sums = itertools.accumulate(table.estimate(place) for table in newest_first)
+    def outlook(self, hashed: HashedKey, newest_first: Iterable[Table]) -> Iterator[int]:
+        sums = itertools.accumulate(table.estimate(hashed) for table in newest_first)
         return (min(estimate, packed.FULL) for estimate in sums)
 
     def halve(self, newest_first: list[Table], round_up: list[bool]) -> None:

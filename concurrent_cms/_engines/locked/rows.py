@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from ..._model import tables
 from ..._model.memory import CACHE_LINE, copy_used, is_zero, own_view, used_pages, zeroed
 from ..._model.options import Options
-from .hash import Place
+from .hash import HashedKey
 
 
 class Table:
@@ -23,22 +23,22 @@ class Table:
     def view(self) -> memoryview:
         return own_view(self._counters).cast("B")
 
-    def place_of(self, digest: int, columns: Iterable[int]) -> Place:
+    def hashed_key(self, digest: int, columns: Iterable[int]) -> HashedKey:
         return digest, [row * self._stride + column for row, column in enumerate(columns)]
 
-    def columns_of(self, place: Place) -> tuple[int, ...]:
-        return tuple(cell % self._stride for cell in place[1])
+    def columns_of(self, hashed: HashedKey) -> tuple[int, ...]:
+        return tuple(cell % self._stride for cell in hashed[1])
 
-    def estimate(self, place: Place) -> int:
+    def estimate(self, hashed: HashedKey) -> int:
         counters = self._counters
-        return min([counters[cell] for cell in place[1]])
+        return min([counters[cell] for cell in hashed[1]])
 
-    def in_each_row(self, place: Place) -> list[int]:
-        return [self._counters[cell] for cell in place[1]]
+    def in_each_row(self, hashed: HashedKey) -> list[int]:
+        return [self._counters[cell] for cell in hashed[1]]
 
-    def add(self, place: Place, count: int) -> int:
+    def add(self, hashed: HashedKey, count: int) -> int:
         counters, least = self._counters, self._full
-        for cell in place[1]:
+        for cell in hashed[1]:
             raised = counters[cell] + count
             if raised < least:
                 least = raised
@@ -48,10 +48,10 @@ class Table:
                 counters[cell] = self._full
         return least
 
-    def add_conservative(self, place: Place, count: int) -> int:
+    def add_conservative(self, hashed: HashedKey, count: int) -> int:
         """Raise only the counters that would otherwise be below the key's new estimate."""
-        counters, target = self._counters, min(self.estimate(place) + count, self._full)
-        for cell in place[1]:
+        counters, target = self._counters, min(self.estimate(hashed) + count, self._full)
+        for cell in hashed[1]:
             if counters[cell] < target:
                 counters[cell] = target
         return target
@@ -61,7 +61,7 @@ class Table:
             memory[page] = bytes(page.stop - page.start)
 
     def merge(self, other: "Table") -> None:
-        self._merge_run(self.view(), other.view())
+        self._merge_range(self.view(), other.view())
 
     def export(self, dense: bool = False) -> memoryview:
         options, rows = self._options, self._rows(self.view())
@@ -90,7 +90,7 @@ class Table:
         else:
             rows = self._rows(tables.little_endian(data, options.layout.typecode))
             for mine, theirs in zip(self._rows(self.view()), rows, strict=True):
-                self._merge_run(mine, theirs)
+                self._merge_range(mine, theirs)
 
     def _rows(self, table: memoryview) -> list[memoryview]:
         """Without their padding, if the table has any."""
@@ -100,7 +100,7 @@ class Table:
     def _sum(self, mine: int, theirs: int) -> int:
         return total if (total := mine + theirs) < self._full else self._full
 
-    def _merge_run(self, into: memoryview, source: memoryview) -> None:
+    def _merge_range(self, into: memoryview, source: memoryview) -> None:
         code = self._options.layout.typecode
         for page in used_pages(source):
             mine, theirs = into[page], source[page]
@@ -126,16 +126,16 @@ class Tables:
         self._table_length = len(self._counters) // options.ring_length
         self.stride = self._table_length // options.depth
 
-    def estimate(self, place: Place) -> int:
+    def estimate(self, hashed: HashedKey) -> int:
         """A key's estimate in the sum of all the tables."""
         counters, table_length = own_view(self._counters), self._table_length
-        return min(self._full, *[sum(counters[cell::table_length]) for cell in place[1]])
+        return min(self._full, *[sum(counters[cell::table_length]) for cell in hashed[1]])
 
-    def outlook(self, place: Place, newest_first: Iterable[Table]) -> Iterator[int]:
+    def outlook(self, hashed: HashedKey, newest_first: Iterable[Table]) -> Iterator[int]:
         """A key's estimate in the newest table, then in the newest two, and so on."""
         sums = [0] * self._options.depth
         for table in newest_first:
-            sums = list(map(operator.add, sums, table.in_each_row(place)))
+            sums = list(map(operator.add, sums, table.in_each_row(hashed)))
             yield min(*sums, self._full)
 
     def halve(self, newest_first: list[Table], round_up: list[bool]) -> None:

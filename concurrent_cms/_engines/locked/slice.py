@@ -33,12 +33,12 @@ class Slice:
         if options.distinct:
             self._parts.append(self.registers)
 
-    def void_forgiven(self) -> None:
+    def discard_refunds(self) -> None:
         self.forgiven, self.mark = {}, object()
 
     def clear(self) -> None:
         if self.used:
-            self.void_forgiven()
+            self.discard_refunds()
             for part in reversed(self._parts):
                 part.clear()
             self.used, self.total = False, 0

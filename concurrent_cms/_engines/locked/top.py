@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterable, Mapping
 from ..._model import candidates
 from ..._model.candidates import Candidate
 from ..._model.options import Options
-from .hash import Place
+from .hash import HashedKey
 from .rows import Table, Tables
 
 
@@ -49,10 +49,10 @@ class TopKeys:
     def in_slice(self) -> dict[int, int]:
         return self._estimates(self._table.estimate)
 
-    def _estimates(self, estimate: Callable[[Place], int]) -> dict[int, int]:
-        place_of = self._table.place_of
+    def _estimates(self, estimate: Callable[[HashedKey], int]) -> dict[int, int]:
+        hashed_key = self._table.hashed_key
         return {
-            digest: estimate(place_of(digest, one.columns))
+            digest: estimate(hashed_key(digest, one.columns))
             for digest, one in self.by_digest.items()
         }
 
@@ -61,15 +61,15 @@ class TopKeys:
         self._window_floor //= 2
 
     def merge(self, other: "TopKeys") -> None:
-        self._take_in(other.floor, other.by_digest.values())
+        self._merge_candidates(other.floor, other.by_digest.values())
 
     def export(self) -> memoryview:
         return memoryview(candidates.export(self.floor, self.by_digest.values(), self._depth))
 
     def merge_exported(self, data: memoryview) -> None:
-        self._take_in(*candidates.from_exported(data, self._depth))
+        self._merge_candidates(*candidates.from_exported(data, self._depth))
 
-    def _take_in(self, floor: int, others: Iterable[Candidate]) -> None:
+    def _merge_candidates(self, floor: int, others: Iterable[Candidate]) -> None:
         for candidate in others:
             self.admit(candidate)
         self.floor = max(self.floor, floor)
@@ -93,14 +93,14 @@ def shortlist(ring: list[TopKeys], options: Options) -> list[Candidate]:
     weigh most where they are candidates, and those that are candidates most often.
     """
     first: dict[int, Candidate] = {}
-    for part in ring:
-        for digest, candidate in part.by_digest.items():
+    for top_keys in ring:
+        for digest, candidate in top_keys.by_digest.items():
             first.setdefault(digest, candidate)
     if options.layout.can_be_summed or len(ring) <= 2:
         return list(first.values())
     weights, appearances = Counter[int](), Counter[int]()
-    for part in ring:
-        for digest, estimate in part.in_slice().items():
+    for top_keys in ring:
+        for digest, estimate in top_keys.in_slice().items():
             weights[digest] = min(weights[digest] + estimate, options.max_count)
             appearances[digest] += 1
     chosen = {*ring[-1].by_digest, *ring[-2].by_digest}

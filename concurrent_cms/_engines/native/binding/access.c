@@ -94,16 +94,16 @@ static bool read_position(Core *self, double *position) {
 
 /* The clock is read outside the lock. If another thread followed it in the meantime, the reading
  * may be stale, and would look like a step of the clock; so it is taken again. */
-bool keep_time(Core *self, Moment *moment) {
+bool keep_time(Core *self, LimiterTime *now) {
     const cms_block *block = &self->sketch.block;
     for (;;) {
         uint64_t newest_before = atomic_load(&self->newest_tick);
         double position;
         if (!read_position(self, &position))
             return false;
-        if (moment) {
-            moment->lead = cms_tolerance(position);
-            moment->position = position += moment->lead;
+        if (now) {
+            now->lead = cms_tolerance(position);
+            now->position = position += now->lead;
         }
         uint64_t tick = cms_tick_at(position);
         if (tick == atomic_load(&self->cached_tick))

@@ -23,11 +23,11 @@ typedef struct {
 /* A limiter's reading of the clock, in slices: `position` has been set ahead by `lead`. */
 typedef struct {
     double position, lead;
-} Moment;
+} LimiterTime;
 
 bool fail(Core *self, cms_status status);
 bool enter_slowly(Core *self, CriticalSection *section, cms_status status);
-bool keep_time(Core *self, Moment *moment);
+bool keep_time(Core *self, LimiterTime *now);
 
 /* For a `cms_waiter`. Its context is where to keep the thread's state, which may be there already.
  */
@@ -62,13 +62,13 @@ CMS_INLINE bool is_surely_in_cached_tick(Core *self) {
 }
 
 /* Comes before every use of the counts. May run the user's clock. */
-CMS_INLINE bool bring_up_to(Core *self, Moment *moment) {
+CMS_INLINE bool bring_up_to_date_at(Core *self, LimiterTime *now) {
     return (!file_check_is_due(self) || check_file(self)) &&
-           (!cms_has_window(&self->sketch.block) || (!moment && is_surely_in_cached_tick(self)) ||
-            keep_time(self, moment));
+           (!cms_has_window(&self->sketch.block) || (!now && is_surely_in_cached_tick(self)) ||
+            keep_time(self, now));
 }
 
-CMS_INLINE bool bring_up_to_date(Core *self) { return bring_up_to(self, NULL); }
+CMS_INLINE bool bring_up_to_date(Core *self) { return bring_up_to_date_at(self, NULL); }
 
 CMS_INLINE bool enter(Core *self, CriticalSection *section) {
     cms_status status = cms_enter_now(&self->sketch, section->access);

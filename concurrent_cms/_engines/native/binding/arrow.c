@@ -148,12 +148,12 @@ bool append_arrow_texts(const Intake *intake, PyObject *capsule) {
     if (!stream || !succeeded(stream->get_schema(stream, &schema)))
         return false;
     Layout layout;
-    bool going_well = parse_layout(&schema, &layout);
+    bool is_ok = parse_layout(&schema, &layout);
     schema.release(&schema);
-    for (ArrowArray array; going_well && succeeded(stream->get_next(stream, &array));) {
+    for (ArrowArray array; is_ok && succeeded(stream->get_next(stream, &array));) {
         if (!array.release) /* the end */
             return true;
-        going_well = append_array(intake, &array, layout);
+        is_ok = append_array(intake, &array, layout);
         array.release(&array);
     }
     return false;

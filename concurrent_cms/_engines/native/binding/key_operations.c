@@ -1,6 +1,6 @@
 /* The hot path: the operations that take one key. */
 #include "arguments.h"
-#include "subject.h"
+#include "prepared_key.h"
 
 bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count) {
     int overflow;
@@ -23,7 +23,7 @@ CMS_INLINE bool has_fast_path(Core *self, cms_access access, PyObject *key) {
 }
 
 /* Every add that is not buffered, once the sketch is up to date. `estimate` may be NULL. */
-CMS_INLINE bool add_now(Core *self, const cms_key *key, uint64_t count, uint64_t *estimate) {
+CMS_INLINE bool add_unbuffered(Core *self, const cms_key *key, uint64_t count, uint64_t *estimate) {
     cms_sketch *sketch = &self->sketch;
     uint64_t unwanted;
     if (count == 1 && self->fast_path[CMS_WRITE] &&
@@ -46,14 +46,14 @@ CMS_INLINE bool add_object(Core *self, PyObject *key, uint64_t count, uint64_t *
     EncodedKey encoded;
     if (!encode_key(self, key, &encoded))
         return false;
-    bool added = bring_up_to_date(self) && add_now(self, &encoded.key, count, estimate);
+    bool added = bring_up_to_date(self) && add_unbuffered(self, &encoded.key, count, estimate);
     release_key(&encoded);
     return added;
 }
 
 /* Out of line, so that the fast path does not pay for its stack frame. */
-CMS_OUT_OF_LINE PyObject *add_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
-                                      PyObject *names) {
+CMS_OUT_OF_LINE PyObject *add_slow_path(Core *self, PyObject *const *args, Py_ssize_t nargs,
+                                        PyObject *names) {
     static const Signature signature = {"add", 1, 2, {"key", "count"}};
     PyObject *values[2] = {NULL};
     uint64_t count = 1, estimate;
@@ -69,14 +69,14 @@ PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject
     if (nargs == 1 && !names && has_fast_path(self, CMS_WRITE, args[0]) &&
         cms_add_by_fast_path(&self->sketch, ascii_key(args[0]), &estimate))
         return as_int(estimate);
-    return add_in_full(self, args, nargs, names);
+    return add_slow_path(self, args, nargs, names);
 }
 
 bool add_one(Core *self, PyObject *key) { return add_object(self, key, 1, NULL); }
 
 CMS_OUT_OF_LINE bool bypass_buffers(Core *self, cms_key key, uint64_t count) {
     unsigned countdown = cms_buffers_begin_bypass(&self->sketch.buffers);
-    bool added = add_now(self, &key, count, NULL);
+    bool added = add_unbuffered(self, &key, count, NULL);
     cms_buffers_end_bypass(&self->sketch.buffers, countdown);
     return added;
 }
@@ -87,8 +87,8 @@ CMS_INLINE bool increment(Core *self, cms_key key, uint64_t count) {
                                       bypass_buffers(self, key, count));
 }
 
-CMS_OUT_OF_LINE bool increment_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
-                                       PyObject *names) {
+CMS_OUT_OF_LINE bool increment_slow_path(Core *self, PyObject *const *args, Py_ssize_t nargs,
+                                         PyObject *names) {
     static const Signature signature = {"increment", 1, 2, {"key", "count"}};
     PyObject *values[2] = {NULL};
     uint64_t count = 1;
@@ -104,12 +104,12 @@ CMS_OUT_OF_LINE bool increment_in_full(Core *self, PyObject *const *args, Py_ssi
 
 bool increment_by_one(Core *self, PyObject *key) {
     return is_ascii(key) ? increment(self, ascii_key(key), 1)
-                         : increment_in_full(self, &key, 1, NULL);
+                         : increment_slow_path(self, &key, 1, NULL);
 }
 
 PyObject *core_increment(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject *names) {
     if (nargs == 1 && !names && is_ascii(args[0]) ? increment(self, ascii_key(args[0]), 1)
-                                                  : increment_in_full(self, args, nargs, names))
+                                                  : increment_slow_path(self, args, nargs, names))
         Py_RETURN_NONE;
     return NULL;
 }
@@ -118,43 +118,43 @@ PyObject *core_try_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyOb
     static const Signature signature = {"try_add", 2, 3, {"key", "limit", "count"}};
     PyObject *values[3] = {NULL};
     uint64_t limit, count = 1;
-    Subject subject;
+    PreparedKey prepared;
     CriticalSection section = {CMS_WRITE, NULL};
     if (!match_arguments(&signature, args, nargs, names, values) ||
         !as_count(self, values[1], "limit", &limit) ||
         (values[2] && !as_count(self, values[2], "count", &count)) ||
-        !begin(self, values[0], &subject, &section))
+        !begin(self, values[0], &prepared, &section))
         return NULL;
     bool added =
-        cms_try_add(&self->sketch.block, &subject.location, &subject.encoded.key, count, limit);
-    end(self, &subject, &section);
+        cms_try_add(&self->sketch.block, &prepared.location, &prepared.encoded.key, count, limit);
+    end(self, &prepared, &section);
     return PyBool_FromLong(added);
 }
 
 typedef struct {
-    Subject subject;
-    bool wants_total, is_for_the_cache;
+    PreparedKey prepared;
+    bool wants_total, should_cache;
     uint64_t estimate, total;
 } Lookup;
 
 CMS_INLINE void read_estimate(const cms_block *block, Lookup *lookup, bool writing) {
-    lookup->estimate = cms_estimate(block, &lookup->subject.location, writing);
+    lookup->estimate = cms_estimate(block, &lookup->prepared.location, writing);
     lookup->total = lookup->wants_total ? cms_total(block) : 0;
 }
 
-CMS_INLINE void read_unless_for_the_cache(const cms_block *block, void *context) {
+CMS_INLINE void read_unless_caching(const cms_block *block, void *context) {
     Lookup *lookup = context;
-    lookup->is_for_the_cache =
-        block->caches_estimates && cms_closed_wants(block, lookup->subject.location.digest);
-    if (!lookup->is_for_the_cache)
+    lookup->should_cache =
+        block->caches_estimates && cms_closed_wants(block, lookup->prepared.location.digest);
+    if (!lookup->should_cache)
         read_estimate(block, lookup, false);
 }
 
 CMS_INLINE bool look_up(Core *self, PyObject *key, Lookup *lookup, bool wants_total) {
     lookup->wants_total = wants_total;
-    if (!locate(self, key, &lookup->subject, NULL))
+    if (!locate(self, key, &lookup->prepared, NULL))
         return false;
-    if (read_by_seqlock(self, read_unless_for_the_cache, lookup) && !lookup->is_for_the_cache)
+    if (read_by_seqlock(self, read_unless_caching, lookup) && !lookup->should_cache)
         return true;
     bool writing = self->sketch.block.caches_estimates && cms_rwlock_seems_free(&self->sketch.lock);
     CriticalSection section = {writing ? CMS_WRITE : CMS_READ, NULL};
@@ -165,8 +165,8 @@ CMS_INLINE bool look_up(Core *self, PyObject *key, Lookup *lookup, bool wants_to
     return true;
 }
 
-CMS_OUT_OF_LINE PyObject *count_in_full(Core *self, PyObject *const *args, Py_ssize_t nargs,
-                                        PyObject *names) {
+CMS_OUT_OF_LINE PyObject *count_slow_path(Core *self, PyObject *const *args, Py_ssize_t nargs,
+                                          PyObject *names) {
     static const Signature signature = {"count", 1, 1, {"key"}};
     PyObject *key = NULL;
     Lookup lookup;
@@ -181,7 +181,7 @@ PyObject *core_count(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObje
     if (nargs == 1 && !names && has_fast_path(self, CMS_READ, args[0]) &&
         cms_count_by_fast_path(&self->sketch, ascii_key(args[0]), &estimate))
         return as_int(estimate);
-    return count_in_full(self, args, nargs, names);
+    return count_slow_path(self, args, nargs, names);
 }
 
 PyObject *core_count_and_total(Core *self, PyObject *key) {

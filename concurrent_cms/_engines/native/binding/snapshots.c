@@ -157,19 +157,20 @@ static void give_back(Borrowed *borrowed) {
     PyMem_Free(borrowed->slices);
 }
 
-typedef enum { MERGE, REPLACE, LOAD } Manner;
+typedef enum { MERGE, REPLACE, LOAD } ImportMode;
 
-static PyObject *take_in(Core *self, long long snapshot_tick, PyObject *slices, Manner manner) {
+static PyObject *import_slices(Core *self, long long snapshot_tick, PyObject *slices,
+                               ImportMode mode) {
     const cms_block *block = &self->sketch.block;
     uint64_t tick = (uint64_t)snapshot_tick + CMS_TICK_OF_EPOCH;
     Borrowed borrowed = {0};
     CriticalSection section = {CMS_WRITE, NULL};
-    bool entered = borrow(&borrowed, block, slices) && (manner == LOAD || bring_up_to_date(self)) &&
+    bool entered = borrow(&borrowed, block, slices) && (mode == LOAD || bring_up_to_date(self)) &&
                    enter_for_long(self, &section);
     if (entered) {
-        if (manner == REPLACE)
+        if (mode == REPLACE)
             cms_reset(block);
-        if (manner == LOAD)
+        if (mode == LOAD)
             cms_window_start_at(block, tick);
         cms_merge(block, tick, borrowed.slices);
         leave(self, &section);
@@ -184,7 +185,7 @@ PyObject *core_merge_slices(Core *self, PyObject *args) {
     int replace;
     if (!PyArg_ParseTuple(args, "LO!p", &tick, &PyTuple_Type, &slices, &replace))
         return NULL;
-    return take_in(self, tick, slices, replace ? REPLACE : MERGE);
+    return import_slices(self, tick, slices, replace ? REPLACE : MERGE);
 }
 
 PyObject *core_load_slices(Core *self, PyObject *args) {
@@ -192,5 +193,5 @@ PyObject *core_load_slices(Core *self, PyObject *args) {
     PyObject *slices;
     if (!PyArg_ParseTuple(args, "LO!", &tick, &PyTuple_Type, &slices))
         return NULL;
-    return take_in(self, tick, slices, LOAD);
+    return import_slices(self, tick, slices, LOAD);
 }

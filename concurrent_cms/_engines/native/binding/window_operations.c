@@ -1,5 +1,5 @@
 /* The operations that look at a key slice by slice, which rate limits are made of. */
-#include "subject.h"
+#include "prepared_key.h"
 
 #include "../core/limits/forgiven.h"
 #include "../core/slices/window.h"
@@ -18,7 +18,7 @@ typedef void (*EachSlice)(const cms_block *, const cms_location *, uint64_t *);
 
 typedef struct {
     EachSlice read;
-    Subject subject;
+    PreparedKey prepared;
     long long tick;
     uint64_t estimates[CMS_MAX_SLICES + 1];
 } BySlice;
@@ -26,13 +26,13 @@ typedef struct {
 static void read_by_slice(const cms_block *block, void *context) {
     BySlice *found = context;
     found->tick = newest_tick(block);
-    found->read(block, &found->subject.location, found->estimates);
+    found->read(block, &found->prepared.location, found->estimates);
 }
 
 static PyObject *by_slice(Core *self, PyObject *key, EachSlice read) {
     BySlice found;
     found.read = read;
-    if (!locate(self, key, &found.subject, NULL) || !read_counts(self, read_by_slice, &found))
+    if (!locate(self, key, &found.prepared, NULL) || !read_counts(self, read_by_slice, &found))
         return NULL;
     size_t length = self->sketch.block.ring_length;
     PyObject *list = PyList_New((Py_ssize_t)length);
@@ -88,13 +88,13 @@ PyObject *core_forgive(Core *self, PyObject *const *args, Py_ssize_t nargs) {
     if (!check_call(self, nargs, 3) || !as_count(self, args[1], "cost", &most))
         return NULL;
     cms_mark mark = args[2] == Py_None ? (cms_mark){0, 0} : int_as_mark(args[2]);
-    Subject subject;
+    PreparedKey prepared;
     CriticalSection section = {CMS_WRITE, NULL};
-    if (PyErr_Occurred() || !begin(self, args[0], &subject, &section))
+    if (PyErr_Occurred() || !begin(self, args[0], &prepared, &section))
         return NULL;
     bool forgiven = block->forgiven &&
-                    cms_forgive(block, &subject.location, most, args[2] == Py_None ? NULL : &mark);
-    end(self, &subject, &section);
+                    cms_forgive(block, &prepared.location, most, args[2] == Py_None ? NULL : &mark);
+    end(self, &prepared, &section);
     return PyBool_FromLong(forgiven);
 }
 
@@ -111,37 +111,37 @@ PyObject *core_add_to_slice(Core *self, PyObject *const *args, Py_ssize_t nargs)
         (args[2] != Py_None && !as_count(self, args[2], "limit", &most)))
         return NULL;
     long long tick = args[3] == Py_None ? 0 : PyLong_AsLongLong(args[3]);
-    Subject subject;
+    PreparedKey prepared;
     CriticalSection section = {CMS_WRITE, NULL};
-    if ((tick == -1 && PyErr_Occurred()) || !begin(self, args[0], &subject, &section))
+    if ((tick == -1 && PyErr_Occurred()) || !begin(self, args[0], &prepared, &section))
         return NULL;
-    uint64_t spent = cms_saturating_sum(spent_in_newest(block, &subject.location), count);
+    uint64_t spent = cms_saturating_sum(spent_in_newest(block, &prepared.location), count);
     bool adding = (args[3] == Py_None || tick == newest_tick(block)) && spent <= most;
     if (adding && count)
-        cms_add_to_newest(block, &subject.location, &subject.encoded.key, count);
-    end(self, &subject, &section);
+        cms_add_to_newest(block, &prepared.location, &prepared.encoded.key, count);
+    end(self, &prepared, &section);
     return adding ? as_int(spent) : Py_NewRef(Py_None);
 }
 
 typedef struct {
-    Subject subject;
+    PreparedKey prepared;
     cms_hit hit;
     cms_decision *decision;
-} Question;
+} Peek;
 
 static void read_decision(const cms_block *block, void *context) {
-    Question *question = context;
-    *question->decision = cms_decide(block, &question->subject.location, NULL, question->hit);
+    Peek *request = context;
+    *request->decision = cms_decide(block, &request->prepared.location, NULL, request->hit);
 }
 
 static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
-    Question question;
-    Moment moment;
-    if (!locate(self, key, &question.subject, &moment))
+    Peek request;
+    LimiterTime now;
+    if (!locate(self, key, &request.prepared, &now))
         return false;
-    question.hit = (cms_hit){hit.limit, hit.cost, moment.position, moment.lead, hit.strict};
-    question.decision = decision;
-    return read_counts(self, read_decision, &question);
+    request.hit = (cms_hit){hit.limit, hit.cost, now.position, now.lead, hit.strict};
+    request.decision = decision;
+    return read_counts(self, read_decision, &request);
 }
 
 /* Late enough that the kernel has seldom written the pages back before the rotation. */
@@ -150,17 +150,17 @@ static bool is_last_second_of_slice(const Core *self, double position) {
 }
 
 bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
-    Subject subject;
-    Moment moment;
+    PreparedKey prepared;
+    LimiterTime now;
     CriticalSection section = {CMS_WRITE, NULL};
-    if (!begin_at(self, key, &subject, &section, &moment))
+    if (!begin_at(self, key, &prepared, &section, &now))
         return false;
-    hit.position = moment.position;
-    hit.lead = moment.lead;
-    *decision = cms_decide(&self->sketch.block, &subject.location, &subject.encoded.key, hit);
-    if (self->sketch.shared && is_last_second_of_slice(self, moment.position))
-        cms_window_ready_oldest(&self->sketch.block, &subject.location);
-    end(self, &subject, &section);
+    hit.position = now.position;
+    hit.lead = now.lead;
+    *decision = cms_decide(&self->sketch.block, &prepared.location, &prepared.encoded.key, hit);
+    if (self->sketch.shared && is_last_second_of_slice(self, now.position))
+        cms_window_ready_oldest(&self->sketch.block, &prepared.location);
+    end(self, &prepared, &section);
     return true;
 }
 
