@@ -1,6 +1,8 @@
+/* The slow paths of access.h: waiting for the lock, checking a shared file and reading the
+ * clock. */
 #include "access.h"
 
-/* Below this, the work takes less time than getting the GIL back from a busy thread would. */
+/* Below this many bytes, the work takes less time than getting the GIL back from a busy thread. */
 enum { LARGE_BLOCK = 1 << 20 };
 
 bool fail(Core *self, cms_status status) {
@@ -11,7 +13,7 @@ bool fail(Core *self, cms_status status) {
     else if (status == CMS_LOCK_FAILED && self->sketch.side_file)
         PyErr_SetString(PyExc_OSError, "the shared sketch's .lock file cannot be opened again or "
                                        "locked; open the sketch after closing descriptors");
-    else if (status != CMS_INTERRUPTED) /* which comes with a signal handler's exception */
+    else if (status != CMS_INTERRUPTED) /* in which case a signal handler has set the exception */
         PyErr_SetString(PyExc_OSError, "the shared file's lock is damaged; it is renewed when "
                                        "every process has closed the file and one opens it again");
     return false;
@@ -63,7 +65,8 @@ bool check_file(Core *self) {
         return true;
     cms_status status = cms_renew_slot(&self->sketch);
     atomic_store(&self->file_checked, status == CMS_OK ? cms_whole_seconds() : 0);
-    if (status == CMS_LOCK_FAILED) /* others would take the lock from it while it holds it */
+    /* Other processes would take this one for dead, and seize the lock while it holds it. */
+    if (status == CMS_LOCK_FAILED)
         return fail(self, status);
     PyObject *result =
         PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[LOOK_FOR_FILE]);
@@ -109,7 +112,8 @@ bool keep_time(Core *self, LimiterTime *now) {
         if (tick == atomic_load(&self->cached_tick))
             return true;
         CriticalSection section = {CMS_WRITE, NULL};
-        /* A rotation clears a slice, and on a disk each of its pages may have to fault first. */
+        /* A rotation clears a slice, which is slow in a file, where each page may have to
+         * fault in. */
         if (!(self->sketch.shared ? enter_for_long(self, &section) : enter(self, &section)))
             return false;
         uint64_t newest = cms_newest_tick(block);

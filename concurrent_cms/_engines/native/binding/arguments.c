@@ -1,3 +1,4 @@
+/* The slow path of arguments.h, for calls with keywords or optional arguments, and for errors. */
 #include "arguments.h"
 
 bool match_keywords(const Signature *signature, PyObject *const *args, Py_ssize_t nargs,

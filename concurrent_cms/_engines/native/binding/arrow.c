@@ -1,5 +1,5 @@
-/* Text through Arrow's C stream interface, which pyarrow and polars both speak. It is a fixed ABI,
- * so nothing of theirs is needed to build this. */
+/* Reads a column of text through Arrow's C stream interface, which pyarrow and polars both offer.
+ * The interface is a fixed ABI, so neither library is needed to build this. */
 #include "intake.h"
 
 #include <errno.h>
@@ -28,7 +28,7 @@ typedef struct ArrowArrayStream {
     void *private_data;
 } ArrowArrayStream;
 
-/* A short text lies in the view itself, from `prefix` on. */
+/* A row of a string-view array. A short text lies in the view itself, from `prefix` on. */
 typedef struct {
     uint32_t size, prefix, buffer, offset;
 } View;
@@ -96,8 +96,8 @@ CMS_INLINE bool is_all_ascii(const uint8_t *text, size_t size) {
     return bits < 0x80;
 }
 
-/* Text that is not UTF-8 counts as its bytes. They hash alike, so only a top key or one that starts
- * like a tag has to be told apart. */
+/* Text that is not valid UTF-8 counts as bytes. Text and bytes hash alike, so a row is validated
+ * only where the difference shows: if it may be listed as a top key, or starts with a type tag. */
 CMS_INLINE bool append_row(const Intake *intake, const uint8_t *text, size_t size, bool is_binary) {
     if (is_binary || size == 0 ||
         (intake->core->sketch.block.keep ? is_all_ascii(text, size) : text[0] < CMS_TAG_ESCAPE))

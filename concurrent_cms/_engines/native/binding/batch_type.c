@@ -1,9 +1,11 @@
-/* The `Batch` type. Each one lives inside a single `add_many` or `count_many` call. */
+/* The `Batch` type, which holds the keys of one `add_many` or `count_many` call. protocol.py
+ * documents its methods. */
 #include "intake.h"
 
 /* A smaller batch is over before another thread could make use of the GIL. */
 enum { KEYS_WORTH_RELEASING_GIL = 2048 };
-enum { KEYS_AHEAD = 32 }; /* as many as are read during one miss to memory */
+/* How far ahead to prefetch: as many keys as are read during one cache miss. */
+enum { KEYS_AHEAD = 32 };
 
 #ifndef Py_BEGIN_CRITICAL_SECTION /* before 3.13, where there is always a GIL */
 #define Py_BEGIN_CRITICAL_SECTION(object)
@@ -183,7 +185,7 @@ static PyObject *batch_stream(Batch *self, PyObject *args) {
     Py_RETURN_TRUE;
 }
 
-/* Adds with `counts` if `estimates` is NULL. */
+/* Writes each key's estimate to `estimates`, or if that is NULL, adds the keys with `counts`. */
 static PyObject *run(Batch *self, cms_integers counts, uint64_t *estimates) {
     if (!bring_up_to_date(self->core))
         return NULL;
@@ -211,7 +213,7 @@ static bool check_counts(Batch *self, PyObject *object, cms_integers counts) {
         return true;
     uint64_t count;
     PyObject *item = PySequence_GetItem(object, (Py_ssize_t)negative);
-    bool valid = item && as_count(self->core, item, "count", &count); /* which words the error */
+    bool valid = item && as_count(self->core, item, "count", &count); /* raises the usual error */
     Py_XDECREF(item);
     return valid;
 }

@@ -11,8 +11,8 @@
 
 enum { DECISION_FIELDS = 6 };
 
-/* The Python methods that a request may call. Looking one up by a new string would take a lock that
- * every thread shares. */
+/* The Python methods that a per-key call may need. Their names are interned once, because a look-up
+ * by a new string would take a lock that every thread shares. */
 enum {
     COUNT,
     CHECK_CROWDING,
@@ -23,7 +23,8 @@ enum {
     METHOD_NAMES
 };
 
-/* Python decides what is a valid key or count, and words the errors. C only has fast paths. */
+/* Each interpreter's Python objects. Python code decides what is a valid key or count, and words
+ * the errors; C only has fast paths. */
 typedef struct {
     PyObject *encode, *label_of, *as_count, *sketch_error, *corrupt_error;
     PyObject *method_names[METHOD_NAMES];
@@ -36,16 +37,16 @@ typedef struct {
 /* The C half of a native engine. */
 typedef struct {
     PyObject_HEAD
-    bool fast_path[2]; /* by `cms_access` */
+    bool fast_path[2]; /* `cms_has_fast_path`, for each `cms_access` */
     bool has_own_clock, listed;
     double slice_seconds;
-    _Atomic uint64_t cached_tick; /* this process's last reading that the ring followed */
-    _Atomic uint64_t newest_tick; /* as last seen under the lock */
-    _Atomic int64_t file_checked; /* the second in which a shared file was last looked for */
+    _Atomic uint64_t cached_tick; /* the last tick to which this process moved the ring */
+    _Atomic uint64_t newest_tick; /* the ring's, as last seen under the lock */
+    _Atomic int64_t file_checked; /* the second in which `check_file` last ran */
     ModuleState *state;           /* kept alive by the type */
     cms_sketch sketch;
     Py_buffer memory, forgiven, histories;
-    _Atomic long hits_until_check; /* for crowding; a lost update does no harm */
+    _Atomic long hits_until_check; /* until a limiter's next check for crowding; may lose updates */
 } Core;
 
 extern PyModuleDef core_module;
@@ -91,7 +92,7 @@ PyObject *make_locator(PyObject *module, PyObject *args);
 int plan_block(PyObject *shape, void *block);
 int parse_hasher(PyObject *object, void *hasher);
 
-/* Steals `item`. If that is NULL, drops the whole list. */
+/* Steals the reference to `item`. If `item` is NULL, frees the list and sets `*list` to NULL. */
 static inline void put_or_clear(PyObject **list, size_t index, PyObject *item) {
     if (item)
         PyList_SET_ITEM(*list, (Py_ssize_t)index, item);

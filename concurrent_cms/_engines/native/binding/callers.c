@@ -1,5 +1,8 @@
-/* The collector runs by the number of new objects, and knows nothing of a sketch's memory. So it is
- * also run here, whenever the memory that was left to it has doubled. */
+/* Turns on deferred reference counting: see callers.h.
+ *
+ * The garbage collector is triggered by the number of new objects, and knows nothing of a sketch's
+ * memory. So it is also run here, whenever the memory of the deferred objects has doubled.
+ */
 #include "callers.h"
 
 enum {

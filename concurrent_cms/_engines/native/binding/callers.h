@@ -1,6 +1,10 @@
-/* Without the GIL, every call on an object in a module's global changes its reference count, and
- * cores fight over that. CPython can leave such an object to the garbage collector instead. It is
- * then freed late, so that is asked only for one that threads keep calling by turns. */
+/* Deferred reference counting for sketches and limiters that many threads call.
+ *
+ * Without the GIL, every call on an object in a module's global changes the object's reference
+ * count, and cores contend for that cache line. CPython can defer the counting, and leave the
+ * object to the garbage collector. The object is then freed late, so this is asked for only once
+ * the calling thread has changed many times.
+ */
 #ifndef CMS_CALLERS_H
 #define CMS_CALLERS_H
 
@@ -11,7 +15,7 @@ enum { CHANGES_OF_CALLER = 64 }; /* more than handing an object to a few threads
 typedef struct {
     _Atomic uintptr_t last;
     atomic_uint changes;
-    size_t deferred_size; /* 0 unless it has been left to the collector */
+    size_t deferred_size; /* the object's memory if its counting is deferred, or else 0 */
 } Callers;
 
 /* May run the collector, and so any Python code. */

@@ -1,7 +1,8 @@
 /* The `Core` type: its life cycle and its whole-table operations. */
 #include "access.h"
 
-/* `description` is its path, device and inode; or None. */
+/* The side file is the `.lock` file of core/locks/slots.h. `description` is its path, device and
+ * inode, or None if the sketch has no such file. */
 static bool open_side_file(cms_sketch *sketch, PyObject *description) {
     const char *path;
     unsigned long long device, inode;
@@ -116,7 +117,8 @@ static PyObject *core_recover(Core *self, PyObject *Py_UNUSED(nothing)) {
     CriticalSection section = {CMS_WRITE, NULL};
     if (!enter_for_long(self, &section))
         return NULL;
-    /* A restart must not look like a change, or a limiter would void what it has forgiven. */
+    /* The repair raises the generation, which a limiter would take for a change to the counts, and
+     * so discard its refunds. A restart must not cause that. */
     cms_control *control = cms_control_of(&sketch->block);
     uint32_t generation = control->generation;
     cms_repair(&sketch->block);
@@ -129,7 +131,8 @@ static PyObject *core_halve(Core *self, PyObject *Py_UNUSED(nothing)) {
     return rewrite(self, cms_halve);
 }
 
-/* Another engine of the same shape. A private one is one that no other thread has. */
+/* Checks that `object` is another engine of the same shape, and is shared or private as asked. The
+ * caller ensures that no other thread has a private one. */
 static Core *other_engine(Core *self, PyObject *object, bool shared) {
     if (PyObject_TypeCheck(object, self->state->core_type)) {
         Core *other = (Core *)object;
@@ -143,7 +146,7 @@ static Core *other_engine(Core *self, PyObject *object, bool shared) {
     return NULL;
 }
 
-/* Its lock is taken for a moment, which flushes any increments that it has been given. */
+/* Gets a private engine's block. Taking that engine's lock for a moment flushes its buffers. */
 static bool other_block(Core *self, PyObject *object, cms_block *block) {
     Core *other = other_engine(self, object, false);
     CriticalSection section = {CMS_WRITE, NULL};
@@ -157,8 +160,8 @@ static bool other_block(Core *self, PyObject *object, cms_block *block) {
 
 static bool sleep_only_once(void *Py_UNUSED(context), bool slept_before) { return !slept_before; }
 
-/* The one operation that holds two locks. It never waits long for the second while it has the
- * first. */
+/* The only operation that holds two locks. To avoid deadlock, it gives up the target's lock and
+ * starts again whenever its own engine's lock is not free after one sleep. */
 static PyObject *core_move_to(Core *self, PyObject *object) {
     Core *target = other_engine(self, object, true);
     if (!target || !check_file(self) || !bring_up_to_date(self))
@@ -209,7 +212,7 @@ static PyObject *core_take_back(Core *self, PyObject *other) {
     if (!other_block(self, other, &drained))
         return NULL;
     bring_up_to_date(self);
-    PyObject *type, *error, *traceback; /* a clock that fails must not lose the counts */
+    PyObject *type, *error, *traceback; /* a clock that raises must not lose the counts */
     PyErr_Fetch(&type, &error, &traceback);
     CriticalSection section = {CMS_WRITE, NULL};
     if (enter_for_long(self, &section)) {

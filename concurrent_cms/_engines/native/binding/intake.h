@@ -1,7 +1,7 @@
-/* The ways in which keys enter a batch. Each returns false with an exception set.
+/* How keys are appended to a batch. Each function returns false, with an exception set, on failure.
  *
- * A column's text is read where it lies, because making a `str` of a row costs far more than
- * counting it. That is only a fast path: it gives the keys that the column's Python values would.
+ * A column's text is read in place, because making a `str` of a row costs far more than counting
+ * it. This is only a fast path: it gives the same keys as the column's Python values would.
  */
 #ifndef CMS_INTAKE_H
 #define CMS_INTAKE_H
@@ -11,6 +11,7 @@
 
 #include "../core/batches/batch.h"
 
+/* The batch that is being filled, and what to count for a null. */
 typedef struct {
     Core *core;
     cms_batch *batch;
@@ -32,7 +33,7 @@ CMS_INLINE bool append_missing(const Intake *intake) {
     return append_encoded(intake, &intake->missing_key);
 }
 
-/* Steals `key`. If that is NULL, its exception stands. */
+/* Steals the reference to `key`. A NULL `key` gives false, and leaves any exception as it is. */
 CMS_INLINE bool append_object(const Intake *intake, PyObject *key) {
     EncodedKey encoded;
     bool appended = key && encode_key(intake->core, key, &encoded);
@@ -48,10 +49,11 @@ CMS_INLINE bool append_text(const Intake *intake, const uint8_t *bytes, size_t s
                             bool is_binary) {
     static const uint8_t forms[] = {CMS_FORM_PLAIN, CMS_FORM_BYTES};
     if (size == 0)
-        bytes = (const uint8_t *)""; /* it may have had no address */
+        bytes = (const uint8_t *)""; /* an empty text's pointer may be NULL */
     if (bytes[0] < CMS_TAG_ESCAPE)
         return append_encoded(intake, &(cms_key){bytes, size, &forms[is_binary], 1});
-    /* It starts like a tag, so it is not its own encoding. As text, it is not even valid. */
+    /* The first byte is one that the key encoding uses as a type tag, so Python must escape it.
+     * Text that starts with such a byte is not valid UTF-8, and raises. */
     const char *start = (const char *)bytes;
     return append_object(intake, is_binary ? PyBytes_FromStringAndSize(start, (Py_ssize_t)size)
                                            : PyUnicode_FromStringAndSize(start, (Py_ssize_t)size));

@@ -1,11 +1,18 @@
-/* The `KeyMethods` type: a base of `CountMinSketch`, whose per-key methods go straight from the
- * interpreter to the engine with no Python in between. */
+/* The `KeyMethods` type: the base class that gives `CountMinSketch` its per-key methods, which go
+ * from the interpreter to the engine with no Python in between.
+ *
+ * `sketch.add(key)` arrives at `sketch_add`, which the FORWARD macro defines. That finds the
+ * sketch's engine, a `Core`, and passes the arguments on to `core_add` in key_operations.c, where
+ * the path continues. `increment`, `try_add` and `count` go the same way.
+ */
 #include "callers.h"
 
 typedef struct {
     PyObject_HEAD
     Core *_Atomic core;
-    bool may_be_overridden; /* a user's subclass, whose `count` must serve `[]` and `in` */
+    /* True for a user's subclass: `[]` and `in` must then call its `count`, which may be its
+     * own. */
+    bool may_be_overridden;
     Callers callers;
 } KeyMethods;
 
@@ -14,6 +21,8 @@ static PyObject *fail_unbound(void) {
     return NULL;
 }
 
+/* Defines sketch_add, sketch_increment, sketch_try_add and sketch_count, which call core_add,
+ * core_increment, core_try_add and core_count. `note_caller` does nothing if there is a GIL. */
 #define FORWARD(operation)                                                                         \
     static PyObject *sketch_##operation(KeyMethods *self, PyObject *const *args, Py_ssize_t nargs, \
                                         PyObject *names) {                                         \
@@ -30,7 +39,7 @@ FORWARD(try_add)
 FORWARD(count)
 
 static PyObject *sketch_getitem(KeyMethods *self, PyObject *key) {
-    if (!self->may_be_overridden) /* which it is not until there is a core */
+    if (!self->may_be_overridden) /* never set before `core` is */
         return sketch_count(self, &key, 1, NULL);
     return PyObject_CallMethodOneArg((PyObject *)self, self->core->state->method_names[COUNT], key);
 }
@@ -69,7 +78,7 @@ PyObject *bind_key_methods(PyObject *module, PyObject *args) {
     if (!PyArg_ParseTuple(args, "O!O!p", state->key_methods_type, &self, state->core_type, &core,
                           &may_be_overridden))
         return NULL;
-    /* Other threads may be using the first engine, so there can be no second. */
+    /* Other threads may be using the first engine, so it can never be replaced. */
     if (!atomic_compare_exchange_strong(&self->core, &none, core))
         return PyErr_Format(PyExc_RuntimeError, "the sketch's __init__ has already run");
     Py_INCREF(core);
@@ -77,7 +86,8 @@ PyObject *bind_key_methods(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* There is no tp_clear, so that `core` stays valid. A cycle is broken in the engine's dict. */
+/* There is no tp_clear, so that `core` stays valid. The garbage collector breaks a cycle by
+ * clearing the engine's dict instead. */
 static int sketch_traverse(KeyMethods *self, visitproc visit, void *arg) {
     Core *core = self->core;
     Py_VISIT(Py_TYPE(self));

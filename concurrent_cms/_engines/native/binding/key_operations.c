@@ -1,7 +1,30 @@
-/* The hot path: the operations that take one key. */
+/* The hot path: the operations that take one key. Calls arrive here from key_methods_type.c.
+ *
+ * `add`, `increment` and `count` are quickest for the usual call: one positional argument, which is
+ * ASCII text and so needs no encoding. Any other call goes to a `_slow_path` function, which parses
+ * the arguments and encodes the key.
+ *
+ * `add` must return an estimate, so it takes the sketch's lock:
+ *
+ *     core_add
+ *       cms_add_by_fast_path    if the sketch's options allow it and the lock is free
+ *       add_slow_path           otherwise
+ *         add_object            encodes the key, and rotates the window
+ *           add_unbuffered      hashes, locks, calls cms_add and unlocks
+ *
+ * `increment` returns nothing, so it can leave the key in a buffer, to be counted later:
+ *
+ *     core_increment, or increment_slow_path
+ *       increment               rotates the window
+ *         cms_buffers_add       appends to a per-core buffer: see core/buffers/buffers.h
+ *         bypass_buffers        if no buffer takes the key; calls add_unbuffered
+ *
+ * Functions that return bool set a Python exception when they fail.
+ */
 #include "arguments.h"
 #include "prepared_key.h"
 
+/* Converts a plain non-negative int here. Anything else goes to `_model.checks.as_count`. */
 bool as_count(Core *self, PyObject *object, const char *name, uint64_t *count) {
     int overflow;
     long long small =
@@ -22,7 +45,7 @@ CMS_INLINE bool has_fast_path(Core *self, cms_access access, PyObject *key) {
     return self->fast_path[access] && is_ascii(key) && !file_check_is_due(self);
 }
 
-/* Every add that is not buffered, once the sketch is up to date. `estimate` may be NULL. */
+/* Adds under the lock. The caller has brought the sketch up to date. `estimate` may be NULL. */
 CMS_INLINE bool add_unbuffered(Core *self, const cms_key *key, uint64_t count, uint64_t *estimate) {
     cms_sketch *sketch = &self->sketch;
     uint64_t unwanted;
@@ -74,6 +97,7 @@ PyObject *core_add(Core *self, PyObject *const *args, Py_ssize_t nargs, PyObject
 
 bool add_one(Core *self, PyObject *key) { return add_object(self, key, 1, NULL); }
 
+/* Counts an increment directly, and reports that to the buffers' bypass countdown. */
 CMS_OUT_OF_LINE bool bypass_buffers(Core *self, cms_key key, uint64_t count) {
     unsigned countdown = cms_buffers_begin_bypass(&self->sketch.buffers);
     bool added = add_unbuffered(self, &key, count, NULL);
@@ -150,6 +174,9 @@ CMS_INLINE void read_unless_caching(const cms_block *block, void *context) {
         read_estimate(block, lookup, false);
 }
 
+/* Tries a seqlock read, and takes the lock if that fails. An "auto" window caches keys' estimates
+ * in its closed slices, and only a writer may fill that cache. So there, a read that needs the lock
+ * takes it as the writer if it seems to be free. */
 CMS_INLINE bool look_up(Core *self, PyObject *key, Lookup *lookup, bool wants_total) {
     lookup->wants_total = wants_total;
     if (!locate(self, key, &lookup->prepared, NULL))

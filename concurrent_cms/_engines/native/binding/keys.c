@@ -1,3 +1,4 @@
+/* Encodes keys other than ASCII text. The bytes must equal those of _model/keys.py. */
 #include "keys.h"
 
 #include "../core/runs/run.h"
@@ -34,7 +35,7 @@ static bool append_integer(EncodedKey *out, long long value, uint8_t form) {
 }
 
 static bool append_float(EncodedKey *out, double value) {
-    if (isnan(value)) /* common, as a column's missing value; all of them are one key */
+    if (isnan(value)) /* common as a column's missing value; every NaN is the same key */
         memcpy(&value, &(uint64_t){0x7FF8000000000000}, sizeof value);
     else if (fabs(value) >= 0x1p63)
         return false;
@@ -110,7 +111,8 @@ static bool needs_abridging(Core *self, const cms_key *key) {
     return cms_is_long_tuple(key) && cms_needs_keys(&self->sketch.block, &self->sketch.hasher);
 }
 
-/* The key's bytes are Python's, so `out` has room for its label, and its forms after that. */
+/* Makes the label of a long tuple: see _model/labels.py. Python holds the encoded key, so
+ * `out->bytes` is free to hold the label, followed by its forms, as `cms_label_of` expects. */
 static bool abridge(Core *self, EncodedKey *out) {
     const char *label, *forms;
     Py_ssize_t size, form_count;

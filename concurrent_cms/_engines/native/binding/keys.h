@@ -1,5 +1,5 @@
-/* Python object to `cms_key`. Exact built-in types are encoded here; anything else, and every
- * error, goes to `_model.keys.encode`, which is the definition. */
+/* Encodes a Python object as a `cms_key`. Exact built-in types are encoded in C. Anything else, and
+ * every error, goes to `_model.keys.encode`, which defines the encoding. */
 #ifndef CMS_KEYS_H
 #define CMS_KEYS_H
 
@@ -13,7 +13,7 @@ typedef struct {
 
 bool encode_other_key(Core *self, PyObject *object, EncodedKey *out);
 
-/* Such a key is its own encoding. */
+/* An ASCII `str` is its own encoding, so it can be hashed in place. */
 CMS_INLINE bool is_ascii(PyObject *object) {
     return PyUnicode_CheckExact(object) && PyUnicode_IS_COMPACT_ASCII(object);
 }

@@ -1,5 +1,9 @@
-/* The `LimiterMethods` type: a base of `RateLimiter`, whose `hit` and `with_limit` run no Python on
- * a native engine. Each does what its `_in_python` namesake does, and calls that otherwise. */
+/* The `LimiterMethods` type: the base class that gives `RateLimiter` its `hit` and `with_limit`.
+ *
+ * On native engines they do their work in C. Otherwise they call `_hit_in_python` and
+ * `_with_limit_in_python`, which define their behaviour. A limiter has two engines: `admitted`
+ * counts the hits that were allowed, and `refused` the others.
+ */
 #include "arguments.h"
 #include "callers.h"
 
@@ -14,6 +18,8 @@ typedef struct {
     ModuleState *state; /* kept alive by the type */
 } LimiterMethods;
 
+/* Now and then, has Python check whether the sketch is too crowded to be accurate. The check
+ * returns the number of hits until the next one. */
 static bool check_crowding(LimiterMethods *self, Core *core) {
     long left = atomic_load_explicit(&core->hits_until_check, memory_order_relaxed) - 1;
     if (left < 0) {
@@ -111,8 +117,8 @@ static PyObject *get_field(PyObject *self, void *offset) {
                  : PyErr_Format(PyExc_AttributeError, "the limiter's __init__ has not run");
 }
 
-/* Not in the instance's dict, which would take longer to make than a hit does. Nor are they slots,
- * for which threads with no GIL would queue. */
+/* These are not in the instance's dict, which would take longer to make than a hit does. Nor are
+ * they member slots, whose reads take a lock when there is no GIL. */
 static PyGetSetDef fields[] = {
     {"_cms_counts", get_field, NULL, NULL, (void *)offsetof(LimiterMethods, counts)},
     {"_cms_limit", get_field, NULL, NULL, (void *)offsetof(LimiterMethods, limit_object)},
@@ -140,7 +146,8 @@ PyObject *bind_limiter_methods(PyObject *module, PyObject *args) {
     Py_RETURN_NONE;
 }
 
-/* There is no tp_clear, so that the engines stay valid. A cycle is broken in their dicts. */
+/* There is no tp_clear, so that the engines stay valid. The garbage collector breaks a cycle by
+ * clearing their dicts instead. */
 static int limiter_traverse(LimiterMethods *self, visitproc visit, void *arg) {
     Core *admitted = self->admitted;
     Py_VISIT(Py_TYPE(self));

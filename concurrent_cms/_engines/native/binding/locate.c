@@ -16,7 +16,8 @@ PyObject *make_locator(PyObject *Py_UNUSED(module), PyObject *args) {
     return PyBytes_FromStringAndSize((char *)&locator, (const char *)end - (char *)&locator);
 }
 
-/* From a `Locator` and an encoded key, both `bytes`, to a `Place` of locked/hash.py. */
+/* Takes a `Locator` and an encoded key, both as `bytes`. Returns a `HashedKey` of
+ * locked/hash.py. */
 CMS_EXPORT PyObject *cms_place_key(PyObject *stored, PyObject *key) {
     Locator locator;
     memcpy(&locator, PyBytes_AS_STRING(stored), (size_t)PyBytes_GET_SIZE(stored));

@@ -1,4 +1,4 @@
-/* The `_core` extension module. */
+/* The `_core` extension module: its functions, and the set-up of each interpreter's state. */
 #include "binding.h"
 
 #include "../core/hashing/vector.h"
@@ -15,8 +15,9 @@ static PyObject *vector_path(PyObject *Py_UNUSED(module), PyObject *rank) {
     return PyErr_Occurred() ? NULL : Py_BuildValue("z", path ? path->name : NULL);
 }
 
-/* The interpreter takes its fast path into a C method only when the object's type is exactly the
- * descriptor's, which an inherited descriptor never is. */
+/* Gives a subclass descriptors of its own for its base's C methods. The interpreter takes its fast
+ * path into a C method only when the object's type is exactly the descriptor's, which is never so
+ * for an inherited descriptor. */
 static PyObject *adopt_methods(PyObject *Py_UNUSED(module), PyObject *args) {
     PyTypeObject *subclass, *base;
     if (!PyArg_ParseTuple(args, "O!O!", &PyType_Type, &subclass, &PyType_Type, &base))
@@ -47,6 +48,7 @@ static bool add_type(PyObject *module, PyType_Spec *spec, PyTypeObject **out) {
     return *out && PyModule_AddType(module, *out) == 0;
 }
 
+/* Notes where `Decision` keeps each field, so that `as_decision` can fill one in directly. */
 static bool find_decision(ModuleState *state) {
     static const char *const names[DECISION_FIELDS] = {"allowed",     "limit",       "remaining",
                                                        "retry_after", "reset_after", "_mark"};

@@ -1,7 +1,8 @@
-/* NumPy's text, through parts of its ABI that are fixed, so that it is not needed to build this.
+/* Reads a NumPy array of text. It uses only fixed parts of NumPy's ABI, so NumPy is not needed to
+ * build this.
  *
- * An `S` or `U` item is bytes or 32-bit code points, and then zeros. A `StringDType` item is
- * opaque, and NumPy's own functions unpack it.
+ * An `S` item is bytes and a `U` item is 32-bit code points, each padded with zeros. A
+ * `StringDType` item is opaque, and NumPy's own functions unpack it.
  */
 #include "intake.h"
 
@@ -42,7 +43,7 @@ CMS_INLINE size_t size_without_padding(const uint8_t *item, size_t size) {
     return size;
 }
 
-/* Keeps the low byte of each code point, which is all of it if the result is true. */
+/* Copies the low byte of each code point. True if all were ASCII, so that nothing was lost. */
 CMS_INLINE bool narrow_to_ascii(const uint8_t *restrict item, size_t length,
                                 uint8_t *restrict out) {
     uint32_t seen = 0;
@@ -55,7 +56,7 @@ CMS_INLINE bool narrow_to_ascii(const uint8_t *restrict item, size_t length,
     return seen < 0x80;
 }
 
-/* Surrogates pass, as they do in `keys.encode`. Returns the end, or NULL for what is not text. */
+/* Surrogates pass, as in `keys.encode`. Returns the end, or NULL for a code point out of range. */
 static uint8_t *put_utf8(const uint8_t *item, size_t length, uint8_t *out) {
     static const uint8_t leads[] = {0x00, 0xC0, 0xE0, 0xF0};
     for (size_t i = 0; i < length; i++) {

@@ -1,4 +1,4 @@
-/* Options from Python, field by field, so that no structure's layout is known outside C. */
+/* Reads options from Python field by field, so that Python need not know any C struct's layout. */
 #include "binding.h"
 
 int plan_block(PyObject *shape, void *block) {

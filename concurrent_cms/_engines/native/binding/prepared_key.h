@@ -1,17 +1,19 @@
-/* What every operation that takes one key begins and ends with. */
+/* How a one-key operation begins and ends: encode the key, bring the sketch up to date, hash the
+ * key and take the lock; then unlock and release the key. On failure nothing is left held. */
 #ifndef CMS_PREPARED_KEY_H
 #define CMS_PREPARED_KEY_H
 
 #include "access.h"
 #include "keys.h"
 
-/* One call's key, from before the lock until after it. */
+/* One call's key, encoded and hashed before the lock is taken. */
 typedef struct {
     cms_location location;
     EncodedKey encoded;
 } PreparedKey;
 
-/* With a `moment`, the clock is read as a limiter reads it. The caller releases the key. */
+/* Does all that comes before the lock. If `now` is not NULL, it receives a limiter's reading of the
+ * clock. The caller releases the key. */
 CMS_INLINE bool prepare(Core *self, PyObject *key, PreparedKey *prepared, LimiterTime *now) {
     if (!encode_key(self, key, &prepared->encoded))
         return false;
@@ -24,7 +26,7 @@ CMS_INLINE bool prepare(Core *self, PyObject *key, PreparedKey *prepared, Limite
     return true;
 }
 
-/* For a read, which needs only the location. */
+/* `prepare` for a read, which needs only the location, so the key is released at once. */
 CMS_INLINE bool locate(Core *self, PyObject *key, PreparedKey *prepared, LimiterTime *now) {
     if (!prepare(self, key, prepared, now))
         return false;
@@ -32,6 +34,7 @@ CMS_INLINE bool locate(Core *self, PyObject *key, PreparedKey *prepared, Limiter
     return true;
 }
 
+/* `prepare`, and then take the lock. The caller finishes with `end`. */
 CMS_INLINE bool begin_at(Core *self, PyObject *key, PreparedKey *prepared, CriticalSection *section,
                          LimiterTime *now) {
     if (!prepare(self, key, prepared, now))

@@ -1,4 +1,5 @@
-/* The methods of `Core` that give or take frozen values. */
+/* The methods of `Core` that read or merge in bulk: summaries, many keys' estimates, and
+ * snapshots. */
 #include "access.h"
 
 #include "../core/slices/window.h"

@@ -1,3 +1,4 @@
+/* Finds the original `time.time`, and watches for its replacement: see wall_clock.h. */
 #include "wall_clock.h"
 
 atomic_bool time_was_assigned;
@@ -27,9 +28,9 @@ static int note_change(PyDict_WatchEvent Py_UNUSED(event), PyObject *Py_UNUSED(n
     return 0;
 }
 
-/* An interpreter has room for only a few watchers, and its fork hooks keep every import of the
- * package alive. So they all share one, which goes with the interpreter. It is kept under an
- * address, since a vendored copy of the extension needs its own. -1 on failure. */
+/* An interpreter has room for only a few dict watchers, and its fork hooks keep every import of the
+ * package alive. So all imports share one watcher, whose id is kept in the interpreter's dict. The
+ * key is an address, since a vendored copy of the extension needs its own. -1 on failure. */
 static int shared_watcher(void) {
     PyObject *store = PyInterpreterState_GetDict(PyInterpreterState_Get());
     PyObject *key = store ? PyLong_FromVoidPtr(&time_was_assigned) : NULL;
@@ -67,7 +68,8 @@ bool find_wall_clock(WallClock *clock) {
     for (const PyMethodDef *one = source ? source->m_methods : NULL; one && one->ml_name; one++) {
         if (strcmp(one->ml_name, "time") != 0 || one->ml_flags != METH_NOARGS)
             continue;
-        /* On Windows before Python 3.13, it gives the coarse clock. */
+        /* The function may be patched already, so its reading is checked against the system's. The
+         * lower bound is the coarse clock, which is what it gives on Windows before Python 3.13. */
         double before = cms_seconds(CMS_COARSE_CLOCK);
         PyObject *reading = one->ml_meth(module, NULL);
         double seconds = reading ? PyFloat_AsDouble(reading) : 0;

@@ -1,7 +1,8 @@
-/* Whether `time.time` still gives the system's clock, which C can then read for itself.
+/* Tells whether `time.time` is *genuine*, that is, unpatched. If so, C can read the clock itself.
  *
- * Users' tests replace it: freezegun and `mock.patch` in the module's dict, and time-machine inside
- * the function. A look in the dict would slow every call, so one is made only after it has changed.
+ * Users' tests replace the function: freezegun and `mock.patch` in the module's dict, and
+ * time-machine by changing its C function pointer. A look-up in the dict would slow every call, so
+ * one is made only after the dict has changed.
  */
 #ifndef CMS_WALL_CLOCK_H
 #define CMS_WALL_CLOCK_H
@@ -14,11 +15,12 @@ typedef struct {
     PyObject *names; /* the `time` module's dict */
     PyObject *name;
     const PyMethodDef *definition;
-    PyCFunction genuine; /* NULL if that was already replaced when we first looked */
-    uint64_t version;    /* of the dict, when it last had the genuine function; before 3.12 */
+    PyCFunction genuine; /* the original C function; NULL if it was patched before our import */
+    uint64_t version;    /* before 3.12: the dict's version when it last had the original */
 } WallClock;
 
-extern atomic_bool time_was_assigned; /* in any interpreter; from 3.12 */
+/* From 3.12: set for good once `time.time` may have been assigned, in any interpreter. */
+extern atomic_bool time_was_assigned;
 
 bool find_wall_clock(WallClock *clock);
 bool has_genuine_function(WallClock *clock);

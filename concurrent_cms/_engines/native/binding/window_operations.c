@@ -1,4 +1,5 @@
-/* The operations that look at a key slice by slice, which rate limits are made of. */
+/* The operations that read a key slice by slice, and the rate limiter's, which are built on them.
+ * protocol.py documents them. */
 #include "prepared_key.h"
 
 #include "../core/limits/forgiven.h"
@@ -73,6 +74,7 @@ PyObject *core_keep_for_limits(Core *self, PyObject *args) {
     Py_RETURN_NONE;
 }
 
+/* A mark names the slice in which a hit was counted. A `Decision` carries it as an int. */
 static PyObject *mark_as_int(cms_mark mark) {
     return as_int((uint64_t)mark.generation << CMS_POSITION_BITS | mark.position);
 }
@@ -134,6 +136,7 @@ static void read_decision(const cms_block *block, void *context) {
     *request->decision = cms_decide(block, &request->prepared.location, NULL, request->hit);
 }
 
+/* Decides a hit without counting it. */
 static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     Peek request;
     LimiterTime now;
@@ -144,11 +147,13 @@ static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision)
     return read_counts(self, read_decision, &request);
 }
 
-/* Late enough that the kernel has seldom written the pages back before the rotation. */
+/* In a slice's last second, hits dirty the file's pages that the next rotation will clear, so that
+ * it need not fault them all in. Any earlier, and the kernel might write them back first. */
 static bool is_last_second_of_slice(const Core *self, double position) {
     return (1 - (position - (double)(int64_t)position)) * self->slice_seconds < 1;
 }
 
+/* Decides a hit, and counts it if it is allowed, in one critical section. */
 bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     PreparedKey prepared;
     LimiterTime now;
