@@ -1,1 +1,1 @@
-"""What holds the counts, and makes each step on them atomic."""
+"""The engines: each holds a sketch's counts, and makes every operation on them atomic."""

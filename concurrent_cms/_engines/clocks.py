@@ -1,4 +1,4 @@
-"""Reading a window's clock, and warning of a `clock=` that goes to and fro."""
+"""Reads a window's clock, and warns of a `clock=` option that keeps stepping back."""
 
 import logging
 import math
@@ -10,24 +10,33 @@ from .._system import process
 
 logger = logging.getLogger("concurrent_cms")
 
-# One tick is what threads and processes see of each other at a slice's edge.
+# The fewest ticks that count as a jump of the clock. At the edge of a slice, the readings of two
+# threads or processes can differ by one tick on a clock that is running normally.
 SMALLEST_JUMP = 2
 
-# By the clock's id, since a copy, a limiter or a `RedisSketch` gives one clock to several engines.
+# One warning for each clock, keyed by its id, since a copy, a limiter or a `RedisSketch` gives the
+# same clock to several engines.
 _warnings: "weakref.WeakValueDictionary[int, Once]" = weakref.WeakValueDictionary()
 
 
 class ClockReader:
-    """A ring remembers one step back, so a second soon after it can expire counts early."""
+    """Reads the clock, and warns if a user's clock steps back twice in quick succession.
+
+    A window remembers only the latest step back, so a second step can expire counts early.
+    locked/timeline.py has the rule.
+    """
 
     def __init__(self, options: Options, clock: Clock | None) -> None:
         self._options, self._clock = options, clock
-        self._ticks = -math.inf, -math.inf  # the newest, and the one that it last stepped back from
+        # The newest tick, and the tick from which the clock last stepped back.
+        self._ticks = -math.inf, -math.inf
 
     def position(self) -> float:
+        """The time in slices. Rounded down, it is the current tick."""
         if self._clock is None:
             return self._options.position_at(process.wall_time())
-        ticks = self._ticks  # first, or another thread's later reading would look like a step back
+        # Read before the clock, or another thread's later reading would look like a step back.
+        ticks = self._ticks
         position = self._options.position_at(self._clock())
         if not ticks[0] - 1 <= position < ticks[0] + 1 and self._ticks is ticks:
             self._follow(math.floor(position), *ticks)
@@ -40,7 +49,8 @@ class ClockReader:
         self._ticks = tick + 1, newest
         if tick > stepped_from + 2 * self._options.slices:  # the last step is long past
             return
-        self._warning = _warnings.setdefault(id(self._clock), Once())  # held, so its entry stays
+        # The dictionary is weak, so this reference is what keeps the entry alive.
+        self._warning = _warnings.setdefault(id(self._clock), Once())
         if self._warning.is_first():
             logger.warning(
                 "the clock= of a %g-second window goes to and fro, so counts may expire early; "

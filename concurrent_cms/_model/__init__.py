@@ -1,1 +1,1 @@
-"""Values with no lock, clock or file."""
+"""The library's values and arithmetic. Nothing here has a lock, a file or a window's clock."""

@@ -1,4 +1,7 @@
-"""Top-key candidates, and the forms in which engines exchange them."""
+"""Candidates, the keys that may be among a slice's heaviest, and their exported bytes.
+
+_engines/locked/top.py explains how they are chosen, and labels.py what is kept of each key.
+"""
 
 import struct
 from collections.abc import Collection, Iterable, Iterator
@@ -7,7 +10,7 @@ from typing import Any, NamedTuple, Self
 from . import labels
 from .labels import LABEL_SIZE
 
-# Exported candidates start with their slice's floor, and with how many they are.
+# An export starts with the slice's floor and the number of candidates.
 EXPORTED_HEAD = struct.Struct("<QI")
 _RECORD_START = struct.Struct("<QHH")  # as `record_head`, up to the columns
 
@@ -25,11 +28,11 @@ class Candidate(NamedTuple):
 
     @property
     def key_size(self) -> int:
-        """As stored: one more than a label's size stands for any longer key."""
+        """The size as stored, in which `LABEL_SIZE + 1` stands for any longer key."""
         return len(self.label) + self.truncated
 
     def key(self) -> Any:
-        # The digest keeps long keys with one start apart.
+        # The digest tells apart long keys that start alike.
         marker = f"...[truncated {self.digest:016x}]" if self.truncated else ""
         return labels.key_of(self.label, self.forms, marker)
 
@@ -63,9 +66,9 @@ def from_exported(exported: bytes | memoryview, depth: int) -> tuple[int, list[C
 
 
 class Records:
-    """Exported candidates, each once and as it was first spelled.
+    """The candidates of several exports, keeping the first record of each digest.
 
-    Most are only wanted for their counts. So each stays as bytes until it is asked for by number.
+    Most are wanted only for their counts, so each stays as bytes until it is asked for by index.
     """
 
     def __init__(self, exports: Iterable[bytes | memoryview], depth: int) -> None:
@@ -91,7 +94,7 @@ class Records:
         return b"".join([records[number][:8] + records[number][columns] for number in numbers])
 
     def spelling(self, number: int) -> bytes:
-        """The label and forms, by which ties are broken."""
+        """The candidate's label and forms, as bytes that break ties between equal counts."""
         return self._records[number][self._head_size :]
 
 

@@ -38,7 +38,7 @@ def _as_index(value: Any, name: str) -> int:
 
 
 def as_count(value: object, name: str = "count") -> int:
-    """A non-negative integer. One past every counter's range saturates, as the counters do."""
+    """A non-negative integer. A value too large for any counter saturates, as the counters do."""
     count = _as_index(value, name)
     if count < 0:
         raise SketchError(f"{name} must be 0 or more, not {shown(count)}")
@@ -55,7 +55,7 @@ def as_integer(value: object, name: str, lowest: int, highest: int) -> int:
 
 
 def as_float(value: object, name: str) -> float:
-    # The abstract class comes last, since asking it takes a lock that every thread shares.
+    # `Real` comes last, since checking an abstract class takes a lock that every thread shares.
     if isinstance(value, bool) or not isinstance(value, (float, int, numbers.Real)):
         raise wrong_type(name, "a number", value)
     try:

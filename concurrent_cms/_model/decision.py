@@ -1,8 +1,10 @@
-"""`Decision`, and the rule that makes one. The native core/limits/limit.c does the same.
+"""`Decision`, and the rate limiter's rule. The native core/limits/limit.c follows the same rule.
 
-A strict limiter counts the window's oldest slice whole, so it refuses a client that keeps to the
-rate. Any other counts that slice as `max(0, ceil(n * w) - cost)`, where `n` is the key's spending
-there and `w` is the share of the slice that is still inside the window.
+A hit is allowed if the key's spending in the window, plus the hit's cost, is within the limit. The
+oldest slice is only partly inside the window. A strict limiter counts all of that slice, so it can
+refuse a client that keeps exactly to the rate. Otherwise the slice counts as `max(0, ceil(n * w) -
+cost)`, where `n` is the key's spending in it and `w` is the share of it that is still inside the
+window.
 """
 
 import math
@@ -12,9 +14,10 @@ from dataclasses import dataclass
 
 
 class _Marked:
-    """An engine's name for the slice that a hit counted in. It is no field, so it is never pickled.
+    """Holds a decision's *mark*: the engine's name for the slice in which the hit was counted.
 
-    A tick would not do, since a step of the clock gives the slices new ones.
+    A refund finds the slice by it. A tick would not do, since slices get new ticks when the clock
+    steps. The mark is not a dataclass field, so it is never pickled.
     """
 
     __slots__ = ("_mark",)
@@ -25,7 +28,7 @@ def set_mark(decision: _Marked, mark: object) -> None:
 
 
 def mark_of(decision: _Marked) -> object:
-    """None if it has none, as when a subclass of the limiter made the decision."""
+    """None if the decision has no mark, as when a subclass of the limiter made it."""
     return getattr(decision, "_mark", None)
 
 
@@ -66,13 +69,15 @@ def quota_headers(decision: Decision) -> list[tuple[str, str]]:
 def retry_header(seconds: float) -> list[tuple[str, str]]:
     if seconds == math.inf:
         return []
-    return [("Retry-After", str(max(1, math.ceil(seconds - 1e-6))))]  # less what rounding adds
+    # The microsecond keeps a floating-point error from adding a whole second.
+    return [("Retry-After", str(max(1, math.ceil(seconds - 1e-6))))]
 
 
 def tolerance(position: float) -> float:
-    """How far a limiter sets its clock ahead, in slices, so that rounding refuses nobody on time.
+    """How far a limiter sets its clock ahead, in slices, so that rounding refuses no punctual hit.
 
-    It moves the hit's stamp too. Otherwise a client could come early and gain a whole slice.
+    The hit is also counted at that later time. Otherwise a client could arrive just early, be
+    counted in the previous slice, and have its hit expire a whole slice sooner.
     """
     return abs(position) * 2**-47 + 2**-36
 
@@ -95,14 +100,17 @@ def decide(
     strict: bool,
     delay: Callable[[float], int] = lambda wait: 0,
 ) -> Decision:
-    """`history` is from before the hit, and `lead` is the tolerance that `progress` includes.
+    """Decide a hit, from the key's spending in each slice before it, oldest first.
 
-    `delay` gives the slices by which a step of the clock may lengthen a wait of so many.
+    `progress` is the share of the newest slice that has passed, and includes the `tolerance`, which
+    is given as `lead`. `delay` maps a wait, in slices, to the slices that must be added to it
+    because the clock has stepped back.
     """
     allowed = spent(history, progress, cost, strict) + cost <= limit
     after = [*history[:-1], history[-1] + cost * allowed]
 
     def seconds_until(most_spent: int, cost: int) -> float:
+        """The wait until the spending, as a hit of `cost` sees it, is at most `most_spent`."""
         if spent(after, progress, cost, strict) <= most_spent:
             return 0.0
         newer = sum(after)

@@ -1,4 +1,4 @@
-"""The exceptions. Each gives its public module, which is what tracebacks and pickles record."""
+"""The exceptions. The public ones set `__module__`, which tracebacks and pickles record."""
 
 
 class SketchError(ValueError):
@@ -8,7 +8,7 @@ class SketchError(ValueError):
 
 
 class MissingOptionError(SketchError, AttributeError):
-    """A property needs an option that is off. Code that walks over attributes passes it by."""
+    """A property needs an option that is off. As an `AttributeError`, introspection skips it."""
 
 
 class InvalidEpsilonError(SketchError):

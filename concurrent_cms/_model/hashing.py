@@ -1,4 +1,4 @@
-"""Hashing in Python: the definition of what the native hash.h does, and the row constants."""
+"""Hashing in Python: the definition of what the native hash.h does, and each row's constant."""
 
 import functools
 import struct
@@ -39,7 +39,7 @@ def fnv1a(message: bytes, state: int = _FNV_OFFSET) -> int:
 
 
 def mix(word: int) -> int:
-    """SplitMix64's finalizer, for what is taken from a digest: the bits of FNV-1a are weak."""
+    """SplitMix64's finalizer. A digest is mixed before its bits are used, as FNV-1a's are weak."""
     word = (word ^ word >> 30) * 0xBF58476D1CE4E5B9 & _MASK
     word = (word ^ word >> 27) * 0x94D049BB133111EB & _MASK
     return word ^ word >> 31
@@ -68,5 +68,5 @@ class Hasher(NamedTuple):
         return digest, self.columns_of(digest)
 
     def columns_of(self, digest: int) -> list[int]:
-        """With SipHash. An FNV-1a digest decides only the first row's."""
+        """For SipHash only: an FNV-1a digest decides the column in just the first row."""
         return [((digest * odd & _MASK) >> 32) * self.width >> 32 for odd in self.row_constants]

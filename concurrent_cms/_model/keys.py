@@ -1,7 +1,8 @@
-"""From a key to the bytes that are hashed. Stored data depends on this: see docs/format.md.
+"""Encodes a key as the bytes that are hashed. Stored data depends on this: see docs/format.md.
 
-Equal keys give equal bytes. Beside the bytes go the key's *forms*, one for each leaf, which say
-which of several equal values it was, so that `top` can give `True` back for `True` and 1 for 1.
+Equal keys, such as 1, 1.0 and `True`, give equal bytes. Beside the bytes go the key's *forms*: a
+byte for each leaf, which is a value that is not a tuple. A form records the leaf's type and is
+never hashed, so that `top` can give `True` back for `True` and 1 for 1.
 """
 
 import abc
@@ -25,7 +26,7 @@ from .errors import SketchError
 from .memory import own_view
 
 MAX_NESTING = 32
-_MOST_CACHED_TYPES = 256  # they are kept alive, and a program may go on making new ones
+_MOST_CACHED_TYPES = 256  # The cache keeps types alive, and a program may go on making new ones.
 
 # No UTF-8 text starts with one of these bytes, so text needs no tag.
 ESCAPE, NATURAL, NEGATIVE, FLOAT, NONE, TUPLE = (bytes([tag]) for tag in range(0xF8, 0xFE))
@@ -42,12 +43,12 @@ _registered: list[tuple[type, KeyFunction]] = []
 _function_cache: tuple[object, dict[type, KeyFunction]] = (
     None,
     {},
-)  # as of which registrations, and the answers
+)  # The registrations for which the cache is valid, and the key function of each type seen so far.
 
 
 def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:
     """The key's bytes and its forms."""
-    if type(key) is str and key.isascii():  # a short cut for the usual case
+    if type(key) is str and key.isascii():  # a fast path for the usual case
         return key.encode(), AS_PLAIN
     for _ in range(MAX_NESTING):
         if isinstance(key, str):
@@ -95,7 +96,11 @@ def _tuple(items: tuple[object, ...], nesting: int) -> tuple[bytes, bytes]:
 
 
 def _function_for(kind: type) -> KeyFunction:
-    """`singledispatch` remembers by weak references, which take a lock that every thread shares."""
+    """The function that maps keys of this type towards a built-in type.
+
+    The cache is our own: that of `singledispatch` uses weak references, which take a lock that
+    every thread shares.
+    """
     global _function_cache
     as_of, functions = _function_cache
     registrations = len(_registered), abc.get_cache_token()
@@ -114,19 +119,20 @@ def _choose_function(kind: type) -> KeyFunction:
     if (
         chosen is _default_key_function
         and dataclasses.is_dataclass(kind)
-        and kind.__dataclass_params__.frozen
-    ):  # type: ignore[attr-defined]
+        and kind.__dataclass_params__.frozen  # type: ignore[attr-defined]
+    ):
         compared = tuple(field.name for field in dataclasses.fields(kind) if field.compare)
         return lambda key: (kind.__qualname__, *[getattr(key, name) for name in compared])
     return chosen
 
 
 def _default_key_function(key: Any) -> object:
-    """What counts in place of a key that is not built in, registered or a frozen dataclass."""
+    """The value to count for a key that is not built in, registered or a frozen dataclass."""
     if _is_missing(key):
         return None
     if hasattr(key, "__array_interface__"):
-        # NumPy. A whole array was meant for `add_many`, and a time's value depends on its unit.
+        # Of NumPy's objects, only single numbers are keys. A whole array was probably meant for
+        # `add_many`, and a time's value depends on its unit.
         is_number = getattr(key, "shape", None) == () and key.dtype.kind in "biuf"
         if is_number and not hasattr(key, "mask"):
             return key.item()
@@ -134,7 +140,8 @@ def _default_key_function(key: Any) -> object:
         return operator.index(key)
     else:
         with contextlib.suppress(TypeError, ValueError):
-            if "O" not in (view := memoryview(key)).format:  # addresses differ between processes
+            # An array of objects holds addresses, which differ between processes.
+            if "O" not in (view := memoryview(key)).format:
                 return view
     raise TypeError(
         "a key must be a str, bytes, int, float, None, a tuple of these or a type given to "
@@ -143,7 +150,7 @@ def _default_key_function(key: Any) -> object:
 
 
 def _is_missing(key: object) -> bool:
-    """Whether it is one of pandas' markers, which only exist once a caller has imported that."""
+    """Whether the key is pandas' `NA` or `NaT`, which exist only if pandas has been imported."""
     pandas = sys.modules.get("pandas")
     return key is getattr(pandas, "NA", None) or key is getattr(pandas, "NaT", None)
 
@@ -169,7 +176,7 @@ def _moment(moment: datetime.datetime) -> str | None:
 
 
 def _ipv6(address: ipaddress.IPv6Address) -> str:
-    # Python 3.13 changed how these print, and a key must not depend on the version.
+    # Python 3.13 changed how IPv4-mapped addresses print, and a key must not depend on the version.
     if not address.ipv4_mapped:
         return str(address)
     return f"::ffff:{address.ipv4_mapped}" + (f"%{address.scope_id}" if address.scope_id else "")

@@ -1,7 +1,8 @@
-"""What a top-key candidate keeps of a key, and the way back from that to the key.
+"""Labels: what a top-key candidate keeps of its key, and how the key is rebuilt from that.
 
-A label is the encoded key, if that fits. Of a longer tuple it is every leaf, with the longest ones
-cut short and their forms flagged. Of any other key it is the start.
+A label is the whole encoded key, if that fits. A longer tuple keeps all of its leaves where it can,
+with the longest ones cut short and flagged in their forms. Any other long key keeps only its start.
+keys.py defines leaves and forms.
 """
 
 import struct
@@ -13,14 +14,14 @@ from . import keys
 LABEL_SIZE = 512
 MAX_FORMS = 128  # no more leaves than this fit in a label
 
-_CUT = 0x80  # in a form
-_LEAST_SHARE = 9  # of a label, for each leaf: a 64-bit number is never cut
-_MOST_MISSING = 8  # so that a mark is not repeated a hundred times
+_CUT = 0x80  # the flag, in a form, of a leaf that was cut short
+_LEAST_SHARE = 9  # bytes for each leaf, so that a 64-bit number and its tag are never cut
+_MOST_MISSING = 8  # markers for a tuple's lost items, of which there could be a hundred
 _NUMBER_TYPES = {keys.AS_BOOL: bool, keys.AS_FLOAT: float}
 
 
 class Labelled(bytes):
-    """In place of a long key that is no longer held: its label, and a byte to show its length."""
+    """Stands for a long key that was not kept: its label, and one more byte to make it too long."""
 
 
 def label_of(key: bytes, forms: bytes) -> tuple[bytes, bytes]:
@@ -37,7 +38,7 @@ def label_of(key: bytes, forms: bytes) -> tuple[bytes, bytes]:
 
 
 def _items(encoded: bytes) -> Iterator[tuple[bytes, bool]]:
-    """Those of a tuple, and whether the bytes end before each does."""
+    """Each item of an encoded tuple, and whether the bytes end before the item does."""
     at, prefix = len(keys.TUPLE), keys.ITEM_SIZE
     while len(encoded) - at >= prefix.size:
         start = at + prefix.size
@@ -70,14 +71,14 @@ def _cut(encoded: bytes, shares: Iterator[int]) -> bytes:
 
 
 def key_of(label: bytes, forms: bytes, marker: str) -> Any:
-    """With a `marker`, the key was longer than its label, and whatever was cut ends in that."""
+    """Decode a label. A `marker` says that the key was truncated, and ends each piece that was."""
     is_start = bool(marker) and max(forms, default=0) < _CUT
     unread = iter(forms)
     try:
         key = _decode(label, unread, is_start, marker)
     except (ValueError, OverflowError, struct.error):
         return label + marker.encode()  # damaged in a shared file, where no checksum covers it
-    if is_start and isinstance(key, tuple):  # of which whole items may be missing
+    if is_start and isinstance(key, tuple):  # whole items may be missing from its end
         missing = min(len(bytes(unread)), _MOST_MISSING) or marker not in repr(key)
         return key + (marker,) * missing
     return key
@@ -96,7 +97,7 @@ def _decode(encoded: bytes, forms: Iterator[int], is_cut: bool, marker: str) -> 
     if tag == keys.ESCAPE:
         return body + ending.encode()
     if ending:
-        return ending  # part of a number is another number
+        return ending  # the start of a number would decode as a different number
     if tag in (keys.NATURAL, keys.NEGATIVE):
         number = int.from_bytes(body, "little") * (-1 if tag == keys.NEGATIVE else 1)
         return _NUMBER_TYPES.get(form, int)(number)

@@ -10,21 +10,28 @@ CounterBits = int | Literal["auto"]
 
 
 class Layout(NamedTuple):
-    """A *counter* here is what one column holds, which may be shared out among several places."""
+    """How a table's cells are stored.
+
+    A *counter* here is all that one column of a row holds. With "auto" that is a word, which is
+    divided among several *places*: see packed.py. A fixed counter has one place.
+    """
 
     counter_bits: CounterBits
-    code: int  # in a header, and for the native engine
+    code: int  # stands for the layout in a file's header, and in the native engine
     name: str  # in a file's name
-    version: int  # the first of the stored formats that has it
+    version: int  # the first version of the stored formats that supports it
     typecode: Typecode
     counter_size: int
     places: int
     max_count: int
-    can_be_summed: bool  # or else a window adds up estimates, and halves each slice on its own
-    split: Callable[[int], Iterable[tuple[int, int]]]  # into the places and values of a sparse list
+    # Whether tables can be added cell by cell. If not, a window adds up its slices' estimates, and
+    # halves each slice on its own.
+    can_be_summed: bool
+    # A counter's entries in a sparse table, each a place and a value.
+    split: Callable[[int], Iterable[tuple[int, int]]]
     join: Callable[[int, int], int]  # the counter that holds only that place and value
-    filled_places: Callable[[int], int]  # a bit for each that is above 0
-    is_valid: Callable[[memoryview], bool]  # a dense table
+    filled_places: Callable[[int], int]  # a bit for each of a counter's places that is above 0
+    is_valid: Callable[[memoryview], bool]  # checks the bytes of a dense table
 
 
 def _fixed(bits: int, typecode: Typecode) -> Layout:

@@ -14,7 +14,7 @@ _ZEROS = bytes(_PAGE)
 
 
 def zeroed(nbytes: int, *, to_fill: bool = False) -> memoryview:
-    """With `to_fill`, a small block gets its pages now, and not one by one under a lock."""
+    """With `to_fill`, a small block is faulted in at once, and not page by page under a lock."""
     try:
         return memoryview(process.private_memory(nbytes, populate=to_fill and nbytes <= _SMALL))
     except (OSError, OverflowError):
@@ -22,12 +22,13 @@ def zeroed(nbytes: int, *, to_fill: bool = False) -> memoryview:
 
 
 def own_view(memory: Any) -> memoryview:
-    """A view that this thread may slice or cast, while others have `memory` too.
+    """A view that this thread may slice or cast, while other threads use `memory` too.
 
-    A view and all that are made from it share a count that is not atomic. With no GIL it can reach
-    zero early, which releases them all for good. So no view that outlives a call is ever sliced,
-    cast or given to `memoryview`. Through a `PickleBuffer`, the new one has a count of its own.
-    Before 3.13 there is always a GIL, and the garbage collector can crash on such a view.
+    A view and all the views made from it share an export count that is not atomic. With no GIL the
+    count can reach zero early, which releases them all for good. So no view that outlives a call is
+    ever sliced, cast or given to `memoryview`. A view made through a `PickleBuffer` has a count of
+    its own. That is not done before 3.13, where there is always a GIL, and where the garbage
+    collector can crash on such a view.
     """
     if type(memory) is memoryview and sys.version_info >= (3, 13):
         return memoryview(pickle.PickleBuffer(memory))
@@ -35,7 +36,7 @@ def own_view(memory: Any) -> memoryview:
 
 
 def used_pages(memory: memoryview) -> Iterator[slice]:
-    """The runs of `memory` that are not all zeros. Work that skips the rest never commits it."""
+    """The pages of `memory` that are not all zeros. Skipping the others leaves them uncommitted."""
     for start in range(0, len(memory), _PAGE):
         page = slice(start, min(start + _PAGE, len(memory)))
         if not _ZEROS.startswith(memory[page]):

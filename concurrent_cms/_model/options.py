@@ -1,4 +1,4 @@
-"""Keywords, checked once and frozen."""
+"""A sketch's options: the constructor's keywords, checked once and frozen as `Options`."""
 
 import math
 import os
@@ -43,7 +43,7 @@ class Keywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class Dimensions:
-    """Takes the place of `epsilon`, so that every constructor can go through `__init__`."""
+    """An exact shape. It is passed as `epsilon`, so that every constructor can use `__init__`."""
 
     width: int
     depth: int
@@ -57,7 +57,7 @@ class Dimensions:
 
 @dataclass(frozen=True)
 class Budget:
-    """As `Dimensions`, for the widest table that fits."""
+    """Asks for the widest table that fits in `nbytes`. It is passed as `Dimensions` is."""
 
     nbytes: int
     depth: int
@@ -69,7 +69,8 @@ class Budget:
         return min(nbytes // column_nbytes, MAX_WIDTH), depth
 
 
-@dataclass(frozen=True)  # with no GIL, reading slots that another thread filled takes a lock
+# No slots: with no GIL, reading a slot that another thread filled takes a lock.
+@dataclass(frozen=True)
 class Options:
     """Two sketches can be merged when their options are equal."""
 
@@ -85,12 +86,13 @@ class Options:
     distinct: bool
     epsilon: float = field(compare=False)
     delta: float = field(compare=False)
-    seed_is_random: bool = field(compare=False)  # so a shared file's own seed will do
+    # If so, an existing shared file's own seed is accepted.
+    seed_is_random: bool = field(compare=False)
     shares_as_version_2: bool = field(default=False, compare=False)
 
     @property
     def version(self) -> int:
-        """Of the stored formats. The first is kept where it can be, so old workers can join in."""
+        """The version of the stored formats: 1 where possible, so older releases can join in."""
         return 2 if self.distinct else self.layout.version
 
     @property
@@ -124,7 +126,7 @@ class Options:
 
     @property
     def most_tables(self) -> int:
-        """The native engine keeps a window's running sum in one more table, or a cache."""
+        """One table for each slice, and in a window one for the native engine's sum or cache."""
         return self.slices + 2 if self.slices else 1
 
     @property
@@ -138,7 +140,7 @@ class Options:
 
     @property
     def forgiven_length(self) -> int:
-        """The entries in a limiter's table of what it has forgiven. An eighth stay vacant."""
+        """The number of entries in a limiter's hash table of refunds. An eighth stay vacant."""
         return min(self.table_nbytes * self.most_tables // 128, 2**28)
 
     def without_window(self) -> "Options":

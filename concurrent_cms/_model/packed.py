@@ -1,7 +1,8 @@
 """The words of `counter_bits="auto"`, as plain integers. The native packed.h has the diagram.
 
-A word's top two bits are its level. Its low 60 are 12 counters of 5 bits, 6 of 10, 3 of 20 or 1 of
-60. A key has one of 12 places in the word, and at higher levels neighbours share a counter.
+A word's top two bits are its *level*. Its low 60 are 12 counters of 5 bits, 6 of 10, 3 of 20 or 1
+of 60. A key has one of 12 *places* in the word, and at higher levels neighbouring places share a
+counter. When a counter would overflow, the word *folds*: it moves up a level, and neighbours merge.
 """
 
 import functools
@@ -14,11 +15,13 @@ PLACES = 12
 FULL = 2**60 - 1
 LEVEL_SHIFT = 62
 
+# By level: a counter's width, its largest value, and a mask of every counter's lowest bit.
 _BITS = 5, 10, 20, 60
 _LARGEST = [(1 << bits) - 1 for bits in _BITS]
 _LOW_BITS = [FULL // largest for largest in _LARGEST]
 _SHIFTS = [[place * _BITS[0] // bits * bits for bits in _BITS] for place in range(PLACES)]
 _PLACE_MULTIPLIER = 0xF1357AEA2E62A9C5
+# The values that a word's top byte may have. Bits 60 and 61 are spare, and must be 0.
 _TOP_BYTES = bytes(byte for byte in range(256) if not byte & 0x30)
 
 Fold = Callable[[Iterable[int]], int]  # `sum` for plain updates, and `max` for conservative ones
@@ -26,6 +29,7 @@ Fold = Callable[[Iterable[int]], int]  # `sum` for plain updates, and `max` for 
 
 @functools.lru_cache(maxsize=64)  # each slice of a window asks again
 def places(digest: int, depth: int) -> list[int]:
+    """A key's place in its word, for each row."""
     mixed, found = mix(digest), []
     for _ in range(depth):
         mixed = mixed * _PLACE_MULTIPLIER % 2**64
@@ -39,6 +43,7 @@ def counter_at(word: int, place: int) -> int:
 
 
 def raised(word: int, place: int, count: int, fold: Fold) -> int:
+    """The word with `count` added at `place`, folded as far as it takes to hold the result."""
     level = word >> LEVEL_SHIFT
     shift = _SHIFTS[place][level]
     if (word >> shift & _LARGEST[level]) + count <= _LARGEST[level]:
@@ -80,7 +85,7 @@ def split(word: int) -> Iterator[tuple[int, int]]:
 
 
 def join(place: int, value: int) -> int:
-    """The word that holds only this entry."""
+    """The word that holds only this entry from `split`."""
     counter, level = divmod(value, 4)
     return level << LEVEL_SHIFT | min(counter, _LARGEST[level]) << _SHIFTS[place][level]
 

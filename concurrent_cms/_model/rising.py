@@ -4,20 +4,21 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-# Chance gets this far once in 300,000 tries, so even thousands of steady keys give no riser.
+# Chance exceeds this once in 300,000 tests, so even among thousands of steady keys a false rise is
+# rare.
 _STANDARD_DEVIATIONS = 4.5
 
 
 class Spans(NamedTuple):
-    """The lengths of a window's two parts, in slices."""
+    """The lengths, in slices, of a window's recent part and of the earlier part before it."""
 
     recent: float
     earlier: int
-    surely_earlier: float  # in which the sketch was counting
+    surely_earlier: float  # how much of `earlier` the sketch is judged to have been counting
 
     @classmethod
     def of(cls, recent: float, earlier_totals: Sequence[int]) -> Self:
-        """The totals are each slice's, oldest first."""
+        """`earlier_totals` has the total of each earlier slice, oldest first."""
         start = next((number for number, total in enumerate(earlier_totals) if total), 0)
         oldest, *others = earlier_totals[start:]
         # Counting may have begun partway through the oldest slice. Its total shows how far.

@@ -1,4 +1,4 @@
-"""`Row`, and the four measures that it holds."""
+"""`Row`, one key's figures from a `RequestStats`, and the names of its four measures."""
 
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
@@ -8,7 +8,7 @@ from .checks import as_choice
 Measure = Literal["requests", "errors", "slow", "seconds"]
 MEASURES: tuple[Measure, ...] = get_args(Measure)
 
-MICROSECONDS = 1e6  # in a second. They are what the sketch of `seconds` counts
+MICROSECONDS = 1e6  # in a second; the sketch behind `seconds` counts microseconds
 
 
 def as_measure(value: object) -> Measure:

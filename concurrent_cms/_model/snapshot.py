@@ -11,10 +11,10 @@ from .options import Options
 
 
 class Slice(NamedTuple):
-    """`parts` has the bytes that each part exported, or nothing at all if the slice is empty.
+    """One exported slice. `parts` is empty if the slice is.
 
-    First come the counters, as tables.py describes them. With top keys the exported candidates
-    follow, and with distinct counts the registers.
+    Otherwise it has the bytes of the counters, as tables.py describes them, then of the candidates
+    if the sketch has top keys, and then of the registers if it has distinct counts.
     """
 
     total: int = 0
@@ -23,7 +23,7 @@ class Slice(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """It has no clock and no lock, so it can neither expire nor change while it is read."""
+    """A snapshot has no clock and no lock, so it can neither expire nor change while it is read."""
 
     options: Options
     tick: int  # the newest slice's; 0 without a window
@@ -50,11 +50,11 @@ class Snapshot:
         return Records((parts[1] for _, parts in self.slices if parts), self.options.depth)
 
     def floors(self) -> list[int]:
-        """For each slice, the most that a key which is not its candidate was counted there."""
+        """For each slice, its floor: the highest true count of any key that is not a candidate."""
         return [EXPORTED_HEAD.unpack_from(parts[1])[0] if parts else 0 for _, parts in self.slices]
 
     def each_slice(self) -> list["Snapshot"]:
-        """Those that have parts, each as a sketch with no window."""
+        """Each slice that is not empty, as the snapshot of a sketch with no window."""
         options = self.options.without_window()
         return [Snapshot(options, 0, (one,)) for one in self.slices if one.parts]
 
@@ -67,7 +67,7 @@ class Snapshot:
         return self._changed(lambda total, parts: Slice(total, (parts[0], none, *parts[2:])))
 
     def only_candidates(self) -> "Snapshot":
-        no_counters = memoryview(b"")  # which is a sparse table
+        no_counters = memoryview(b"")  # a sparse table with no entries
         registers = [memoryview(bytes(distinct.REGISTERS))] * self.options.distinct
         return self._changed(lambda _, parts: Slice(0, (no_counters, parts[1], *registers)))
 
@@ -81,7 +81,7 @@ class Snapshot:
 
 
 class Summary(NamedTuple):
-    """What a scrape shows, all from one moment. Taking it copies no table."""
+    """What a metrics scrape shows, all from one moment. Taking a summary copies no table."""
 
     total: int
     heaviest: list[tuple[Candidate, int]]  # with their estimates, largest first

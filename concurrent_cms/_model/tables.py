@@ -20,7 +20,7 @@ ENTRY_SIZE = 16
 
 
 def little_endian(data: memoryview, typecode: Typecode) -> memoryview:
-    """Converts either way."""
+    """Convert from the machine's byte order to little-endian, or back."""
     if sys.byteorder == "little":
         return data
     numbers = array(typecode, bytes(data))
@@ -33,7 +33,7 @@ def is_sparse(table: memoryview, options: Options) -> bool:
 
 
 def above_zero(memory: memoryview, typecode: Typecode, first: int = 0) -> Iterator[tuple[int, int]]:
-    """The counters of a run in the machine's order, numbered from `first`."""
+    """The number, from `first`, and the value of each counter above 0, in native byte order."""
     for page in used_pages(memory):
         counters = memory[page].cast(typecode)
         numbered = enumerate(counters, first + page.start // counters.itemsize)
@@ -41,7 +41,7 @@ def above_zero(memory: memoryview, typecode: Typecode, first: int = 0) -> Iterat
 
 
 def as_sparse(counters: Iterable[tuple[int, int]], options: Options) -> memoryview | None:
-    """None if it would not be shorter than the dense form."""
+    """The sparse form of these numbered counters, or None if it would not be the shorter form."""
     entries, last, layout = array("Q"), 0, options.layout
     for number, counter in counters:
         for place, value in layout.split(counter):
@@ -54,7 +54,7 @@ def as_sparse(counters: Iterable[tuple[int, int]], options: Options) -> memoryvi
 
 
 def counters_in(table: memoryview, options: Options) -> Iterable[tuple[int, int]]:
-    """The numbers and values of the counters above 0, or with "auto" of the words."""
+    """The number and value of each counter above 0. With "auto", a whole word is one counter."""
     layout = options.layout
     if not is_sparse(table, options):
         return above_zero(little_endian(table, layout.typecode), layout.typecode)
@@ -82,8 +82,9 @@ def false_positive_rate(tables: list[memoryview], options: Options) -> float:
         in_each_table += (1 - in_each_table) * _chance_in_every_row(filled, options)
         in_any_table |= {n: places | in_any_table.get(n, 0) for n, places in filled.items()}
     in_the_sum = _chance_in_every_row(in_any_table, options)
-    # With "auto", one slice must have a count in every row. The first figure is exact if the slices
-    # hold the same keys and the second if they hold different ones, and both are too high between.
+    # With "auto", a false positive needs a count in every row of a single slice. `in_the_sum` is
+    # exact if the slices hold the same keys, and `in_each_table` if they hold different keys. In
+    # between, both are too high.
     return in_the_sum if options.layout.can_be_summed else min(in_the_sum, in_each_table)
 
 

@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 
 class KeyText(NamedTuple):
-    """Together, the two tell apart keys that print alike, such as 1 and "1"."""
+    """A key's text and the name of its type, which tells apart keys such as 1 and "1"."""
 
     text: str
     type: str
 
 
 def as_text(key: object) -> KeyText:
-    """A key that `top` gave. Printable text stays as it is, and the rest is a Python literal."""
+    """Show a key from `top`. Printable text stays as it is, and any other key becomes a literal."""
     if isinstance(key, bytes):
         try:
-            key = key.decode("utf-8", "surrogatepass")  # which is the same key
+            key = key.decode("utf-8", "surrogatepass")  # bytes and their text are the same key
         except UnicodeDecodeError:
             return KeyText(repr(key), "bytes")
     if isinstance(key, str):

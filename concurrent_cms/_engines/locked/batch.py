@@ -1,4 +1,8 @@
-"""Many keys a call: a few are hashed outside the lock, and then take one short turn at it."""
+"""The Python engine's batch, which holds the keys of one `add_many` or `count_many`.
+
+Keys are handled in small groups. Each group is hashed outside the lock and then counted in one
+short critical section, so other threads get the lock between groups.
+"""
 
 import itertools
 import marshal
@@ -15,6 +19,8 @@ from .hash import HashedKey
 
 _KEYS_PER_GROUP = 64
 
+# Each entry has a key's hash, its encoded bytes and its forms. A held key has a hash only if it was
+# too long to keep, and its bytes are then just its label: see _model/labels.py.
 _Hashed = list[tuple[HashedKey, bytes, bytes]]
 _Held = list[tuple[HashedKey | None, bytes, bytes]]
 
@@ -31,7 +37,7 @@ class Batch:
     ) -> None:
         self._integers, self._guard, self._locate = integers, guard, locate
         self._up_to_date, self._add_key = up_to_date, add_key
-        # Each full turn is marshalled, since as Python objects its keys would take far more room.
+        # Full groups are marshalled, since as Python objects their keys would take far more room.
         self._full_groups: list[bytes] = []
         self._last_group: _Held = []
         self._length = 0 if integers is None else len(integers)
@@ -70,6 +76,7 @@ class Batch:
         return self._length - before == most
 
     def _hashed_groups(self) -> Iterator[tuple[int, _Hashed]]:
+        """Each group, ready to count, with the index of its first key."""
         locate = self._locate
         for start in range(0, self._length, _KEYS_PER_GROUP):
             group = [

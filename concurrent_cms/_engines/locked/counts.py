@@ -1,4 +1,7 @@
-"""All that a `LockedSketch` has counted: a ring of slices, or just one. Nothing here locks."""
+"""All that a `LockedSketch` has counted: a ring of slices, or with no window a single slice.
+
+The caller holds the lock. A key arrives already hashed, and protocol.py documents the operations.
+"""
 
 import copy
 import heapq
@@ -84,7 +87,7 @@ class Counts:
         return [min(sum(table.estimate(hashed) for table in tables), MAX_TOTAL) for hashed in keys]
 
     def spending(self, hashed: HashedKey) -> tuple[int, list[int]]:
-        """A counter that is full is not forgiven, since further hits could not raise it."""
+        """Refunds do not apply to a saturated counter, since further hits could not raise it."""
         (tick, history), full = self.history(hashed), self._options.max_count
         return tick, [
             count if count == full else count - slice_.forgiven.get(hashed[0], 0)
@@ -92,7 +95,11 @@ class Counts:
         ]
 
     def forgive(self, hashed: HashedKey, most: int, mark: object) -> bool:
-        """Keys share counters, so none is lowered: see the native core/limits/forgiven.h."""
+        """Record a refund beside the counters. Keys share counters, so none may be lowered.
+
+        The native engine keeps refunds in a table of fixed size, in core/limits/forgiven.h. This
+        refuses at the same number of entries, so that the two engines agree.
+        """
         digest, changes, (_, spending) = hashed[0], [], self.spending(hashed)
         for spent, slice_ in zip(spending[::-1], reversed(self._ring), strict=True):
             if mark in (None, slice_.mark) and (amount := min(spent, most)):
@@ -121,7 +128,11 @@ class Counts:
         reading: tuple[float, float],
         strict: bool,
     ) -> Decision:
-        """With a `key`, an allowed hit is counted. `moment` is a position and the lead in it."""
+        """Decide a hit, and count it if it is allowed and `key` is given.
+
+        `key` is the encoded key and its forms. `reading` is the time in slices, and the lead that
+        it includes.
+        """
         (tick, history), (position, lead) = self.spending(hashed), reading
         decision = decide(
             history,
@@ -173,11 +184,11 @@ class Counts:
             slice_.clear()
 
     def halve(self) -> None:
-        """An odd one left over in a slice is carried to the slices before it.
+        """Halve every count. The remainder of an odd count is carried to the next older slice.
 
-        So the sum of any number of the newest slices is halved as one number, and whatever has
-        expired by then, a later estimate is exactly half of what it would have been.
-        Counters that size themselves cannot carry, so they round up in every other slice.
+        So the sum of any number of the newest slices is halved as one number, and a later estimate
+        is half of what it would have been, whatever has expired by then. "auto" counters cannot
+        carry, so they round up and down in alternate slices.
         """
         self._discard_refunds()
         used, round_up, carry = [], [], 0
@@ -192,10 +203,11 @@ class Counts:
             slice_.total, carry = divmod(slice_.total + remainder, 2)
 
     def follow_clock(self, tick: int, newest_before_reading: int) -> bool:
-        """False if another thread followed the clock meanwhile, which leaves this reading stale."""
+        """Rotate to `tick`. False if another thread has moved the ring, so the reading is stale."""
         if self.timeline.newest not in (newest_before_reading, tick):
             return False
-        timeline = copy.copy(self.timeline)  # others read it with no lock, so it changes last
+        # Other threads read the timeline with no lock, so it is replaced only after the rotations.
+        timeline = copy.copy(self.timeline)
         for _ in range(min(timeline.follow(tick), len(self._ring))):
             self._ring[0].clear()
             self._ring.rotate(-1)
@@ -208,7 +220,7 @@ class Counts:
             theirs.merge(mine)
 
     def drain_to(self, blank: "Counts") -> None:
-        """Swapping calls nothing, so no signal handler can run halfway through it."""
+        """The two swaps make no call, so no signal handler can run between them."""
         self._discard_refunds()
         blank.timeline = copy.copy(self.timeline)
         self.tables, blank.tables = blank.tables, self.tables
@@ -239,9 +251,11 @@ class Counts:
         lag = self.timeline.newest - snapshot.tick if self._options.window else 0
         for position, slice_ in enumerate(snapshot.slices, start=-lag):
             if slice_.parts and 0 <= position < len(self._ring) - 1:
-                self._discard_refunds()  # the native engine cannot tell this from a fall
+                # To the native engine, a merge into a closed slice looks like a fall in its counts,
+                # which voids all refunds. The engines must agree.
+                self._discard_refunds()
             if position >= 0:
-                # A slice from the future has happened all the same: it joins the newest.
+                # A slice from ahead of our clock holds real counts, so it joins the newest.
                 self._ring[min(position, len(self._ring) - 1)].merge_exported(slice_)
 
     def load(self, snapshot: Snapshot) -> None:

@@ -1,4 +1,7 @@
-"""Each step of the Python engine: encode and hash the key, take the lock, then touch the rows."""
+"""The Python engine. Each operation encodes and hashes its key, locks, and then calls `Counts`.
+
+protocol.py documents the operations.
+"""
 
 import math
 from typing import Any, Self
@@ -53,7 +56,11 @@ class LockedEngine:
         return self.counts
 
     def _keep_time(self, *, for_limit: bool) -> tuple[float, float]:
-        """The position, and a limiter's lead that it includes. The clock is read with no lock."""
+        """Read the clock, with no lock held, and rotate the ring if it is due.
+
+        Returns the time in slices, and the lead that this includes. The lead is 0, or with
+        `for_limit` the tolerance by which a limiter sets its clock ahead.
+        """
         counts = self.counts
         while True:
             newest, position = counts.timeline.newest, self._read_position()
@@ -74,7 +81,7 @@ class LockedEngine:
             handles.postpone(lambda: handles.run(True, self.up_to_date().add, arguments))
             return min(self.counts.estimate(arguments[0]) + count, self.options.max_count)
         counts = self.up_to_date() if self.options.window else self.counts
-        return handles.run(True, counts.add, arguments)  # `write`, less the cost of a call
+        return handles.run(True, counts.add, arguments)  # `write` would cost one more call
 
     def increment(self, key: object, count: int = 1, /) -> None:
         self.add(key, count)
@@ -108,7 +115,7 @@ class LockedEngine:
         return self.guard.handles().read(self.up_to_date().spending, hashed)
 
     def start_forgiving(self) -> None:
-        """Each slice has a dict for it already."""
+        """Nothing to prepare: each slice already has a dict for refunds."""
 
     def forgive(self, key: object, most: int, mark: object, /) -> bool:
         most, hashed = as_count(most, "cost"), self.locate(encode(key)[0])
@@ -180,7 +187,7 @@ class LockedEngine:
     def take_back(self, drained: Self, /) -> None:
         try:
             self.up_to_date()
-        finally:  # a clock that fails must not lose them
+        finally:  # a clock that raises must not lose the drained counts
             self.guard.handles().write(self.counts.take_back, drained.counts)
 
     def check_not_held(self) -> None:

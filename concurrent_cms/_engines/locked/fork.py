@@ -1,10 +1,11 @@
-"""Keeps every `LockedSketch` whole, and its lock usable, across `os.fork`.
+"""Keeps every `LockedSketch` consistent, and its lock usable, across `os.fork`.
 
 A child inherits only the thread that forked. If another thread were in the middle of a call, the
 child would get half of an update, and a lock that nobody will release. So the forking thread first
 pauses the other threads' calls on every sketch, and the child then abandons each inherited lock.
 
-Importing this module registers the fork hooks. The warning about calls in guard.py applies here.
+Importing this module registers the fork hooks. As in guard.py, a signal handler can run at any call
+or loop, so clean-ups restore their state before they call anything.
 """
 
 import contextlib
@@ -16,6 +17,7 @@ from ..._atomic import repairs_after_fork
 from ..._system import process
 from .guard import GaveUpError, Guard, ThreadHandles, alive
 
+# How long to wait for the writer lock before checking whether an `exclusive` block has it.
 _FORK_WAIT_SECONDS = 0.2
 
 _this_thread = threading.local()
@@ -33,9 +35,10 @@ def _others_paused(handles: ThreadHandles) -> Iterator[None]:
         with contextlib.suppress(GaveUpError), handles.writer_held(_FORK_WAIT_SECONDS):
             yield
             return
-        # An `exclusive` block may last any time, and may be waiting for this very fork.
+        # An `exclusive` block may last any time, and may be waiting for this very fork. So wait
+        # only for a gap between its calls: the block itself keeps every other thread out.
         owners_call = handles.shared.owners_call
-        try:  # `holding`, for a block of code
+        try:  # as `_atomic.holding` does, but around a `yield`
             handles.busy = True  # other fork hooks run meanwhile, in this thread
             owners_call.acquire()
             if handles.shared.is_owned:
@@ -51,7 +54,7 @@ def _others_paused(handles: ThreadHandles) -> Iterator[None]:
 
 
 def _forget_other_threads(handles: ThreadHandles) -> None:
-    """For a forked child, where they no longer exist."""
+    """In a forked child, abandon the inherited lock, and wait for no thread but this one."""
     handles.shared.lock.abandoned = handles.shared.lock.inherited = True
     for other in alive(handles.shared.threads):
         other.holds_lock &= other is handles
@@ -65,7 +68,7 @@ def _before_fork() -> None:
 
 
 def _after_fork() -> None:
-    # uWSGI can run the child's hook without having run the first.
+    # uWSGI can run the child's hook without having run `_before_fork`.
     vars(_this_thread).pop("pauses", contextlib.ExitStack()).close()
 
 

@@ -1,9 +1,13 @@
-"""A sketch's lock, made safe against interruption, re-entry and nesting.
+"""Keeps a `LockedSketch`'s lock usable when a call is interrupted, re-entered or nested.
 
-Python code can run in the middle of any call, as a signal handler or `__del__`. If it calls the
-sketch, it finds its thread's handles busy, and gets a RuntimeError where the lock would hang. If it
-raises, the lock is abandoned for a new one. The interpreter runs such code only at calls and loops,
-which is why the clean-ups below do their work before they call anything.
+Python code can run in the middle of any call, as a signal handler or `__del__`.
+
+- If that code calls the same sketch, the lock would deadlock. The thread's handles are marked busy,
+  so the inner call raises RuntimeError instead, or is postponed if it is an add.
+- If that code raises, the lock may be left in any state, so it is abandoned and replaced.
+
+Take care when editing: the interpreter runs such code only at calls and loops, which is why the
+clean-ups below restore their state before they call anything. fork.py deals with forks.
 """
 
 import contextlib
@@ -19,9 +23,10 @@ from readerwriterlock.rwlock import Lockable
 from ..._atomic import holding
 from .lock import AbandonedError, Lock, LockFactory, deadline_after
 
-# A thread that holds one sketch's lock may be half of a deadlock when it waits for another's.
+# A thread that holds one sketch's lock may deadlock waiting for another's, so that wait times out.
 NESTED_WAIT_SECONDS = 5.0
 _REPLACEMENT_POLL_SECONDS = 0.0005
+# Interruptions that postpone adds as fast as they are run would keep a call from ever returning.
 _MOST_REINTERRUPTIONS = 1000
 
 T = TypeVar("T")
@@ -31,12 +36,14 @@ _this_thread = threading.local()
 
 
 class Guard:
+    """One sketch's lock. Each thread takes it through its own `ThreadHandles`."""
+
     def __init__(self, factory: LockFactory) -> None:
         self._shared = _Shared(factory)
         self._threads = threading.local()
 
     def handles(self) -> "ThreadHandles":
-        """The calling thread's."""
+        """The calling thread's handles, which are made on first use."""
         try:
             handles: ThreadHandles = self._threads.handles
         except AttributeError:
@@ -54,12 +61,13 @@ class _Shared:
         self.renew_mutexes(is_owned=False)
 
     def renew_mutexes(self, *, is_owned: bool) -> None:
-        self.is_owned = is_owned  # by an `exclusive` block
-        # Held during each call in such a block, so that a fork can fall between two of them.
+        self.is_owned = is_owned  # whether some thread is in an `exclusive` block
+        # That thread holds this during each call in the block, so a fork can wait for a gap.
         self.owners_call = threading.RLock()
         self._replacing = threading.RLock()
 
     def working_lock(self, timeout: float) -> Lock:
+        """The current lock. An abandoned one is replaced as soon as its last holder has left."""
         deadline = deadline_after(timeout)
         while (lock := holding(self._replacing, self._replace_if_unused)).abandoned:
             if time.monotonic() > deadline:
@@ -78,15 +86,15 @@ class _Shared:
 
 class _ThreadState:
     def __init__(self) -> None:
-        self.lock_count = 0  # how many sketches' locks it has, or is waiting for
+        self.lock_count = 0  # how many sketches' locks the thread holds or is waiting for
 
 
 class ThreadHandles:
-    """One thread's way into a guard. The handles of a `readerwriterlock` cannot be shared."""
+    """One thread's access to one guard. Threads cannot share a `readerwriterlock`'s handles."""
 
     def __init__(self, shared: _Shared, thread: _ThreadState) -> None:
         self.busy = False  # in the middle of a call
-        self.holds_lock = False  # the lock, which must not be replaced meanwhile
+        self.holds_lock = False  # while true, the lock must not be replaced
         self.shared, self._thread = shared, thread
         shared.threads[id(self)] = self
         self.is_owner = False  # in an `exclusive` block
@@ -105,6 +113,7 @@ class ThreadHandles:
         return self.run(True, operation, args)
 
     def run(self, writing: bool, operation: Callable[[*Args], T], args: tuple[*Args]) -> T:
+        """Call `operation` under the lock, as the writer or as a reader."""
         if self.busy:
             raise _reentered()
         thread = self._thread
@@ -138,7 +147,8 @@ class ThreadHandles:
                     if not (handle.acquire(timeout=timeout) if timeout else handle.acquire()):
                         raise GaveUpError
                     self.holds_lock = True
-                    if not lock.abandoned:  # or its replacement may not have waited for us
+                    # Check again: a replacement made before the line above did not wait for us.
+                    if not lock.abandoned:
                         return handle
                     self.holds_lock = False
             except AbandonedError:
@@ -147,7 +157,7 @@ class ThreadHandles:
 
     @contextlib.contextmanager
     def writer_held(self, timeout: float | None) -> Iterator[None]:
-        """`run`, for a block of code."""
+        """Hold the writer lock for a block of code, as `run` does for one call."""
         try:
             self.busy = True
             self._thread.lock_count += 1
@@ -167,6 +177,7 @@ class ThreadHandles:
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[None]:
+        """Hold the writer lock for a block in which this thread may go on calling the sketch."""
         if self.busy:
             raise _reentered()
         if self.is_owner:
@@ -179,7 +190,8 @@ class ThreadHandles:
                 self._run_postponed()
                 yield
                 self.busy = True
-                holding(self.shared.owners_call, self.shared.disown)  # after any fork under way
+                # Wait for any fork under way, which relies on this block to keep others out.
+                holding(self.shared.owners_call, self.shared.disown)
             finally:
                 self.busy, self.is_owner, self.shared.is_owned = True, False, False
 
@@ -190,13 +202,13 @@ class ThreadHandles:
             raise RuntimeError("this would wait for a thread that exclusive() is keeping out")
 
     def postpone(self, call: Callable[[], object]) -> None:
-        """Make a call as soon as the one under way ends."""
+        """Queue a call, to be made as soon as the interrupted call ends."""
         if self._reinterruptions >= _MOST_REINTERRUPTIONS:
             raise RuntimeError("a LockedSketch is being re-entered faster than it can count")
         self._postponed.append(call)
 
     def _run_postponed(self) -> None:
-        if self._running_postponed:  # each postponed call ends here too
+        if self._running_postponed:  # each postponed call comes here too, and must not recurse
             return
         try:
             self._running_postponed = True
@@ -223,5 +235,5 @@ def _reentered() -> RuntimeError:
 
 
 def alive(weak: "weakref.WeakValueDictionary[int, T]") -> list[T]:
-    # `valuerefs` takes its list in one step, while other threads may be adding to it.
+    # `valuerefs` copies its list atomically, so other threads may be adding entries meanwhile.
     return [one for reference in weak.valuerefs() if (one := reference())]

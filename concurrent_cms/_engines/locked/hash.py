@@ -1,4 +1,4 @@
-"""The C hash through `ctypes`, where the extension was built."""
+"""Hashes keys for the Python engine: in C through `ctypes`, or in Python with no extension."""
 
 import ctypes
 import functools
@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ..._model.hashing import Hasher
 
-# A key's digest, and its cell in each row: where its counter lies in the flat table.
+# A key's digest, and its cell in each row. A cell is a counter's index in the flat table.
 HashedKey = tuple[int, Sequence[int]]
 
 
@@ -24,9 +24,9 @@ else:
 
 
 def locator(hasher: Hasher, stride: int) -> Callable[[bytes], HashedKey]:
-    """What finds an encoded key's place in a table whose rows start `stride` counters apart."""
+    """A function that hashes an encoded key, for a table whose rows are `stride` cells apart."""
     if ENGINE == "ctypes":
-        # Not wrapped in a `py_object` beforehand, which every call would have to lock.
+        # The first argument is plain bytes: every call would have to lock a shared `py_object`.
         return functools.partial(_locate_in_c, _core.make_locator(hasher, stride))
 
     def locate_in_python(key: bytes) -> HashedKey:

@@ -1,8 +1,8 @@
-"""A `readerwriterlock` that forms no convoy, and that can be given up.
+"""A `readerwriterlock` that forms no lock convoy, and that can be abandoned.
 
-An exception from a signal handler can land between any two steps of taking or releasing one, and
-there is no telling afterwards what state it is in. So it is not repaired but abandoned: its waiters
-leave, and once its holders have finished, the guard puts a new lock in its place.
+An exception from a signal handler can land anywhere in the code that takes or releases the lock,
+and there is no telling afterwards what state the lock is in. So it is not repaired but abandoned:
+its waiters leave, and once its holders have finished, guard.py puts a new lock in its place.
 """
 
 import contextlib
@@ -17,12 +17,10 @@ from typing import Any, Protocol
 
 from readerwriterlock.rwlock import Lockable
 
-_POLL_SECONDS, _LONGEST_POLL_SECONDS, _STARVING_AFTER_SECONDS, _LONGEST_BLOCK_SECONDS = (
-    0.0005,
-    0.002,
-    0.003,
-    1.0,
-)  # in seconds
+_POLL_SECONDS = 0.0005
+_LONGEST_POLL_SECONDS = 0.002
+_STARVING_AFTER_SECONDS = 0.003
+_LONGEST_BLOCK_SECONDS = 1.0  # then a queued waiter checks whether the lock has been abandoned
 
 
 class ReaderWriterLock(Protocol):
@@ -38,9 +36,13 @@ class AbandonedError(Exception):
 
 
 class Lock:
+    """A reader-writer lock from `factory`, built on `_Mutex` if the factory allows that."""
+
     def __init__(self, factory: Any) -> None:
         self.abandoned = False
-        self.inherited = False  # by a fork: nobody waits for it, and with no GIL a release can hang
+        # True in a forked child, which must not release the lock: nobody there is waiting for it,
+        # and on a free-threaded build the release can hang.
+        self.inherited = False
         self.rwlock: ReaderWriterLock = (
             factory(lock_factory=lambda: _Mutex(self))
             if isinstance(factory, type) and _takes_mutexes(factory)
@@ -54,18 +56,18 @@ def _takes_mutexes(factory: type) -> bool:
 
 
 class _Mutex:
-    """What a `readerwriterlock` is built from.
+    """The mutex from which a `readerwriterlock` is built, in place of `threading.Lock`.
 
-    A thread that blocks on a plain mutex is handed it while it lacks the GIL. The running thread
-    then blocks as well, and from there on every call costs a switch of threads. So a waiter here
-    takes naps, and tries only while it has the GIL. Waiters do that one at a time, and one that is
-    overdue keeps newcomers out, so that it cannot starve.
+    A thread that blocks on a plain mutex is handed the mutex while it lacks the GIL. The running
+    thread then blocks as well, and from there on every call costs a switch of threads: a convoy. So
+    a waiter here polls, and can win the mutex only while it has the GIL. Only the first waiter
+    polls, and once that waiter is starving, newcomers must queue behind it.
     """
 
     def __init__(self, lock: Lock) -> None:
         self._lock = lock
         self._token = deque([True])  # whoever pops it holds the mutex
-        self._queue = threading.Lock()  # held by the waiter that is next
+        self._queue = threading.Lock()  # held by the first waiter, while it polls
         self._starving = False
         self.release = functools.partial(self._token.append, True)
 

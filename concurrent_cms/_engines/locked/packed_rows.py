@@ -1,4 +1,8 @@
-"""Tables of counters that size themselves. Nothing here locks."""
+"""Tables for `counter_bits="auto"`. Nothing here locks.
+
+Each cell is a 64-bit word of small counters, and a key has a *place* in the word that selects one
+of them. _model/packed.py has the arithmetic.
+"""
 
 import itertools
 from array import array
@@ -47,7 +51,7 @@ class PackedTables(Tables):
     _TABLE = PackedTable
 
     def estimate(self, hashed: HashedKey) -> int:
-        """Words that have folded differently have no useful sum, so the estimates are added."""
+        """Words with counters of different widths cannot be summed, so add up the estimates."""
         return min(sum(table.estimate(hashed) for table in self.each), packed.FULL)
 
     def outlook(self, hashed: HashedKey, newest_first: Iterable[Table]) -> Iterator[int]:

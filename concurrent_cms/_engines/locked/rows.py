@@ -1,7 +1,7 @@
 """Tables of saturating counters. Nothing here locks.
 
 Each row is its own stripe of one flat buffer, padded to whole cache lines. A window's tables follow
-one another in the same buffer, so one strided slice of it is one counter in every table.
+one another in the same buffer, so a strided view of the buffer gives one cell of every table.
 """
 
 import operator
@@ -17,7 +17,8 @@ from .hash import HashedKey
 class Table:
     def __init__(self, memory: memoryview, options: Options) -> None:
         self._options, self._full = options, options.max_count
-        self._counters = own_view(memory).cast(options.layout.typecode)  # only ever indexed
+        # Threads may index this view, but must not slice or cast it: see `own_view`.
+        self._counters = own_view(memory).cast(options.layout.typecode)
         self._stride = len(self._counters) // options.depth
 
     def view(self) -> memoryview:
@@ -93,7 +94,7 @@ class Table:
                 self._merge_range(mine, theirs)
 
     def _rows(self, table: memoryview) -> list[memoryview]:
-        """Without their padding, if the table has any."""
+        """The table's rows, without any padding."""
         starts = range(0, len(table), len(table) // self._options.depth)
         return [table[start : start + self._options.row_nbytes] for start in starts]
 
@@ -139,7 +140,7 @@ class Tables:
             yield min(*sums, self._full)
 
     def halve(self, newest_first: list[Table], round_up: list[bool]) -> None:
-        """These counters carry their remainders, and have no use for `round_up`."""
+        """Fixed counters carry remainders to the next older table, so they ignore `round_up`."""
         code = self._options.layout.typecode
         carries: dict[int, bytes] = {}  # by page: a 0 or a 1 for each counter
         for table in newest_first:

@@ -1,4 +1,8 @@
-"""The counts of one stretch of time: a total and a list of parts. Nothing here locks."""
+"""One slice: the counts of one stretch of time. Nothing here locks.
+
+A slice has a total and up to three *parts*: its counters, its top-key candidates and its
+HyperLogLog registers.
+"""
 
 from typing import Any, Protocol
 
@@ -24,8 +28,10 @@ class Part(Protocol):
 class Slice:
     def __init__(self, table: Table, tables: Tables, options: Options) -> None:
         self.total = 0
-        self.forgiven: dict[int, int] = {}  # by a limiter, for each digest
-        self.mark = object()  # by which a hit finds its slice again, until the counts are lowered
+        self.forgiven: dict[int, int] = {}  # a limiter's refunds, by digest
+        # The slice's identity, which a `Decision` carries so that a refund can find the slice. It
+        # is replaced whenever counts are lowered, so that a stale refund finds nothing.
+        self.mark = object()
         self.used = False  # False promises that the slice is empty
         self.table, self.top, self.registers = table, TopKeys(table, tables, options), Registers()
         # The table is first, because candidates are judged by counters that have been merged.

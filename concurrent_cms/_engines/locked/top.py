@@ -1,12 +1,13 @@
-"""The keys of one slice that may be among its heaviest.
+"""The candidates of one slice: the keys that may be among its heaviest.
 
-A key becomes a candidate when an add lifts its estimate above the floor. When there is no room
-left, the heavier half stays, by its estimates at that moment, and the lightest of those sets the
-new floor. So a key that is not a candidate has a true count no higher than the floor, and at least
-`top` candidates have estimates no lower.
+A key becomes a candidate when an add lifts its estimate above the slice's *floor*. When there is no
+room left, the candidates are pruned: the heavier half stays, by the estimates at that moment, and
+the lightest survivor sets the new floor. So a key that is not a candidate has a true count no
+higher than the floor, and at least `top` candidates have estimates no lower.
 
-In a window, a steady key can lead the whole and be heavy in no slice. So there the estimate over
-the window is a second measure, with a floor of its own, and each picks half of those that stay.
+In a window, a steady key can be the heaviest overall without being heavy in any one slice. So the
+estimate over the whole window is a second measure, with a floor of its own, and each measure picks
+half of the survivors.
 """
 
 import heapq
@@ -80,17 +81,18 @@ class TopKeys:
 
 
 def _heaviest(weights: Mapping[int, int], most: int) -> tuple[list[int], int]:
-    """Their digests, and the least weight among them. Among equals, the earlier win."""
+    """The `most` heaviest digests, and the least of their weights. Ties go to the earlier."""
     digests = heapq.nlargest(most, weights, key=weights.__getitem__)
     return digests, weights[digests[-1]] if digests else 0
 
 
 def shortlist(ring: list[TopKeys], options: Options) -> list[Candidate]:
-    """The candidates that are worth an estimate over the whole ring, as first spelled.
+    """The candidates that are worth estimating over the whole ring, each as first recorded.
 
-    Where tables have no sum, that estimate reads every slice, and for every slice's candidates the
-    work would grow as the square. So it is made only for those of the newest two slices, those that
-    weigh most where they are candidates, and those that are candidates most often.
+    With "auto" counters such an estimate reads every slice, so making one for every slice's
+    candidates would be quadratic in the number of slices. The shortlist is then the candidates of
+    the newest two slices, those with the most weight in the slices that list them, and those that
+    the most slices list. With fixed counters it is every candidate.
     """
     first: dict[int, Candidate] = {}
     for top_keys in ring:

@@ -1,3 +1,6 @@
+# The types of the C extension, whose source is in binding/. The operations of `Core` and `Batch`
+# that have no docstring here are documented in ../protocol.py.
+
 from array import array
 from collections.abc import Iterator
 from typing import Self, TypeAlias, final
@@ -13,13 +16,17 @@ Shape: TypeAlias = tuple[int, int, int, bool, bool, bool, bool, int, int]
 HAS_ROBUST_MUTEX: int
 
 def block_size(shape: Shape, /) -> int: ...
-def vector_path(rank: int, /) -> str | None: ...
+def vector_path(rank: int, /) -> str | None:
+    """The name of this processor's SIMD path of that rank, best first; None past the last."""
+
 def make_locator(hasher: Hasher, stride: int, /) -> bytes:
     """The first argument of `cms_place_key`."""
 
-def adopt_methods(subclass: type, base: type, /) -> None: ...
+def adopt_methods(subclass: type, base: type, /) -> None:
+    """Give `subclass` its own descriptors for the C methods of `base`, for faster calls."""
+
 def bind(sketch: KeyMethods, core: Core, may_be_overridden: bool, /) -> None:
-    """Point a sketch's per-key methods at its engine, once and for good."""
+    """Point a sketch's per-key methods at its engine. This can be done only once."""
 
 def bind_limiter(
     limiter: LimiterMethods,
@@ -30,14 +37,18 @@ def bind_limiter(
     strict: bool,
     /,
 ) -> None:
-    """Set `_cms_counts` and `_cms_limit` for good. With native engines, `hit` then stays in C."""
+    """Set `_cms_counts` and `_cms_limit`, only once. With native engines, `hit` then stays in C."""
 
 class LimiterMethods:
-    """Until it is bound, `hit` calls `_hit_in_python`. After, it calls `_check_crowding`."""
+    """A base of `RateLimiter`, which supplies the Python methods that these call.
+
+    Unless it is bound to native engines, `hit` calls `_hit_in_python`. Otherwise it stays in C, and
+    calls `_check_crowding` from time to time.
+    """
 
     def hit(self, key: object, cost: int = 1) -> Decision: ...
     def with_limit(self, limit: int) -> Self:
-        """For a subclass, or an object with attributes of its own, `_with_limit_in_python`."""
+        """Calls `_with_limit_in_python` for a subclass, or an object with its own attributes."""
 
 class KeyMethods:
     def add(self, key: object, count: int = 1) -> int: ...
@@ -76,7 +87,7 @@ class Core:
     def moves(self) -> int:
         """How many `move_to` calls have taken effect, in any process."""
     def recover(self) -> None:
-        """Make a file's lock anew, and rebuild all derived data. Nobody else may be using it."""
+        """Renew a shared file's lock and rebuild its derived data. Nobody else may have it open."""
     def follows_wall_clock(self) -> bool:
         """False if the last process to rotate the window had a clock of its own."""
     def history(self, key: object, /) -> tuple[int, list[int]]: ...
@@ -86,7 +97,10 @@ class Core:
     ) -> Decision: ...
     def spending(self, key: object, /) -> tuple[int, list[int]]: ...
     def keep_for_limits(self, forgiven: memoryview, histories: memoryview, /) -> None:
-        """Once, before any other thread has the engine."""
+        """Give a limiter's engine memory for its table of refunds and its cache of histories.
+
+        Call it once, before any other thread has the engine.
+        """
     def forgive(self, key: object, most: int, mark: object, /) -> bool: ...
     def add_to_slice(
         self, key: object, count: int, limit: int | None, tick: int | None, /
@@ -94,14 +108,15 @@ class Core:
     def summarize(self, most_keys: int, /) -> tuple[int, bytes, bytes, bytes]:
         """The total, the heaviest candidates, their 64-bit estimates, and the registers."""
     def sum_estimates(self, locations: bytes, first_age: int = ..., end_age: int = ..., /) -> bytes:
-        """A 64-bit sum for each key, over those slices; or with no ages, as `count` gives."""
+        """Each key's estimates over those slices as a 64-bit sum; with no ages, its `count`."""
     def slice_size(self) -> int: ...
     def export_slices(
         self, room: memoryview, rotate: bool, dense: bool, /
     ) -> tuple[int, list[tuple[int, list[tuple[int, int]]]]]:
-        """The tick; and for each slice its total, and where in `room` its parts start and end.
+        """Copy slices into `room`, and return the newest tick and a description of each slice.
 
-        Only as many of the newest as `room` has space for are given parts.
+        A description is the slice's total, and where in `room` each of its parts starts and ends.
+        If `room` is too small for every slice, only the newest have parts.
         """
     def merge_slices(self, tick: int, slices: tuple[Slice, ...], replace: bool, /) -> None: ...
     def load_slices(self, tick: int, slices: tuple[Slice, ...], /) -> None: ...

@@ -12,21 +12,23 @@ from ..._storage.shared import SharedFile, join
 from ..clocks import ClockReader
 from . import _core
 
-_NO_ROOM = 1  # byte, since a mapping cannot be empty
+_NO_ROOM = 1  # bytes: too few for any slice, but a mapping cannot be empty
 
 
 class NativeEngine(_core.Core):
-    """The steps that are not defined here are C methods of `Core`."""
+    """The operations that are not defined here are C methods of `Core`."""
 
     name = "native"
-    vector_rank: ClassVar[int] = 0  # the best instruction set that the processor has
+    vector_rank: ClassVar[int] = 0  # which SIMD path batches use; 0 is this processor's best
 
     options: Options
     clock: Clock | None
     path: str | None
     _forgives = False
-    look_for_file: Callable[[], None]  # C calls it once a second, and with whole-sketch steps
-    read_position: Callable[[], float]  # and this for a `clock=`, or a replaced `time.time`
+    # For a shared file. C calls it at most once a second, and also before whole-sketch reads.
+    look_for_file: Callable[[], None]
+    # C calls this in place of the system's clock, given a `clock=` or a patched `time.time`.
+    read_position: Callable[[], float]
 
     def __new__(
         cls,
@@ -59,7 +61,7 @@ class NativeEngine(_core.Core):
 
     @classmethod
     def shared(cls, path: Path, options: Options | None, clock: Clock | None, mode: int) -> Self:
-        """Join a file. With `options`, create it if need be, and insist on those options."""
+        """Open a shared file. With `options`, create it if need be, and insist that they match."""
         return join(
             path,
             options,
@@ -112,7 +114,7 @@ class NativeEngine(_core.Core):
         return bool(self.options.window) and self.stored_tick() == self.read_position() // 1
 
     def stored_tick(self) -> int:
-        """The newest slice's, with no look at the clock."""
+        """The newest slice's tick, without reading the clock."""
         return self._export(zeroed(_NO_ROOM), rotate=False, dense=True).tick
 
     def _export(self, room: memoryview, *, rotate: bool, dense: bool) -> Snapshot:
