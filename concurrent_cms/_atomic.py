@@ -1,4 +1,4 @@
-"""Small steps that stay whole with no GIL, under signal handlers, and across a fork."""
+"""Synchronization helpers that are safe with no GIL, under signal handlers, and across a fork."""
 
 import contextlib
 import importlib
@@ -12,27 +12,32 @@ from ._system import process
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
 
-# A forked child does all of the first and then the second, in whatever order they were imported.
+# Hooks for a forked child. Every repair of inherited state runs before any restart of a thread,
+# whatever the order in which their modules were imported.
 repairs_after_fork: list[Callable[[], None]] = []
 restarts_after_fork: list[Callable[[], None]] = []
 
 
 def _after_fork_in_child() -> None:
-    with contextlib.ExitStack() as jobs:  # one that fails does not keep the others from running
+    with contextlib.ExitStack() as jobs:  # a failing hook does not stop the others
         for job in *restarts_after_fork, *repairs_after_fork:
             jobs.callback(job)
 
 
-importlib.import_module("logging")  # its hook and `threading`'s come first, even if lazy
+# The fork hooks of `logging` and `threading` must be registered before ours, so that they run
+# first. An `import` statement would not ensure that where imports are lazy.
+importlib.import_module("logging")
 importlib.import_module("threading")
 process.at_fork(after_in_child=_after_fork_in_child)
 
 
 def holding(lock: "threading.RLock", job: Callable[[*Args], T], *args: *Args) -> T:
-    """Use this, never `with lock:`, which Python 3.14 can leave locked if a signal handler raises.
+    """Call `job(*args)` with `lock` held. Use this in place of `with lock:`.
 
-    Handlers run after calls, so the release is always reached. Only an `RLock` knows whether this
-    thread got as far as taking it.
+    Python 3.14 can leave a `with` block's lock held if a signal handler raises. Handlers run after
+    calls, and the release is the first call in the `finally`, so it is always reached. The lock
+    must be an `RLock`, which refuses the release if this thread was interrupted before acquiring
+    it.
     """
     try:
         lock.acquire()
@@ -45,7 +50,7 @@ def holding(lock: "threading.RLock", job: Callable[[*Args], T], *args: *Args) ->
 
 
 class Once:
-    """Of all the calls of `is_first`, from any threads, one is true."""
+    """A lock-free one-shot flag: exactly one call of `is_first`, from any thread, returns True."""
 
     def __init__(self) -> None:
         self._token = [True]
@@ -69,6 +74,6 @@ class PerProcess(Generic[T]):
         return self._by_pid.setdefault(os.getpid(), self._make())
 
     def _forget_ancestors(self) -> None:
-        """A later descendant may get one's id."""
+        """Drop the values of ancestor processes, since a descendant may reuse one of their PIDs."""
         for pid in self._by_pid.copy().keys() - {os.getpid()}:
             del self._by_pid[pid]

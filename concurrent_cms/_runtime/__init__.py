@@ -1,1 +1,1 @@
-"""Background threads, and what they do at a fork and at exit."""
+"""Background threads, and their handling at a fork and at exit."""

@@ -1,4 +1,4 @@
-"""The background work of a process: it follows a fork, can be flushed, and finishes at exit."""
+"""A process's background threads: restarting them after a fork, flushing, and stopping at exit."""
 
 import atexit
 import contextlib
@@ -25,19 +25,23 @@ def _nothing() -> None:
 
 
 class Jobs(NamedTuple):
+    """The callbacks that a `Reporter` or a `RedisSketch` gives to its `Background`."""
+
     scheduled: Job
     flush: Job
-    forget_parent: Job  # in a forked child, before anything else; it must not wait
-    before_thread: Job = _nothing  # as a thread is about to run; it may be called twice
-    after_thread: Job = _nothing  # in the thread as it ends, even if `stop` was interrupted
-    finish: Job = _nothing  # once, in the thread that stops it, after any job under way
+    forget_parent: Job  # runs first in a forked child, and must not block
+    before_thread: Job = _nothing  # runs as a thread starts, possibly twice
+    after_thread: Job = _nothing  # runs as the thread ends, even if `stop` was interrupted
+    finish: Job = _nothing  # runs once, in the caller of `stop`, after any job under way
     before_waiting: Job = _nothing  # raises if waiting for the thread could hang the caller
 
 
 class Background:
-    """Work that uses the `network` is waited for only so long, and after the rest.
+    """One background activity, which has a thread in each process while it is started.
 
-    Counts that are not `shared` are lost if the process ends with no flush.
+    If it uses the `network`, it is flushed after the others, and waited for at most
+    `NETWORK_SECONDS`. `shared` says that its counts are in a shared file, and so survive an exit
+    with no flush.
     """
 
     def __init__(
@@ -56,31 +60,37 @@ class Background:
         return time.monotonic() + NETWORK_SECONDS if self._network else math.inf
 
     def start(self) -> None:
-        """Does nothing if it is running."""
+        """Start the thread, unless it is running. In uWSGI's master, only the workers start it."""
         notice_fork()
         new = self._new_loop()
-        is_new = holding(_lock.get(), self._list_unless_running, new)
+        is_new = holding(_lock.get(), self._register_unless_running, new)
         _watch_hosts()
         if is_new and not hosts.is_uwsgi_master():
             self._jobs.before_thread()
             new.start()
 
-    def _list_unless_running(self, new: Loop) -> bool:
+    def _register_unless_running(self, new: Loop) -> bool:
         if self not in _process.loops or _process.loops[self].stopping:
             _process.loops[self] = new
         return _process.loops[self] is new
 
     def ask(self, job: Job) -> Callable[[], bool]:
-        """Have the thread do a job, or do it here if there is none. Says when it is done."""
+        """Submit `job` to the thread, or run it here if there is no other thread to run it.
+
+        Returns a function that says whether the wait for the job is over.
+        """
         notice_fork()
         loop = _process.loops.get(self)
-        if loop is None or loop.is_current() or not loop.takes_errands():
+        if loop is None or loop.is_current() or not loop.accepts_tasks():
             job()
             return lambda: True
         return loop.ask(job)
 
     def call(self, job: Job) -> None:
-        """As `job()`, but in the thread, where no signal handler's exception can cut it short."""
+        """Run `job` in the thread, where no signal handler can interrupt it, and wait for it.
+
+        An exception from the job is raised here.
+        """
         outcomes: list[Exception | None] = []
 
         def noting_the_outcome() -> None:
@@ -98,18 +108,22 @@ class Background:
             raise failure
 
     def stop(self, deadline: float | None = None) -> None:
-        """If its wait is interrupted, a later `stop` or the exit hook finishes it."""
+        """Stop the thread and run the `finish` job.
+
+        If the wait for the thread is interrupted, a later `stop` or the exit hook completes the
+        work.
+        """
         self._jobs.before_waiting()
         notice_fork()
         if (loop := _process.loops.get(self)) is None:
             return
         loop.stop()
         loop.join(self._deadline() if deadline is None else deadline)
-        if holding(_lock.get(), self._unlist, loop):
+        if holding(_lock.get(), self._unregister, loop):
             self._jobs.finish()
 
-    def _unlist(self, loop: Loop) -> bool:
-        """False if another thread has finished it, or started it again."""
+    def _unregister(self, loop: Loop) -> bool:
+        """Return False if another thread has already unregistered `loop`, or replaced it."""
         return _process.loops.get(self) is loop and _process.loops.pop(self) is loop
 
 
@@ -120,19 +134,21 @@ class _Process:
 
 
 _process = _Process()
-_unforked, _FORK_CLEARS_IT = process.flag_that_a_fork_clears()  # far cheaper than `os.getpid`
+# While `_unforked[0]` is set, there has been no fork, and reading it is far cheaper than
+# `os.getpid`. Where the system cannot clear it at a fork, it is never set.
+_unforked, _FORK_CLEARS_IT = process.flag_that_a_fork_clears()
 _lock = PerProcess(threading.RLock)  # for changes to `_process`
 
 
 def flush() -> None:
-    """Have every running `Reporter` report, and every `RedisSketch` send, now. They keep running.
+    """Make every running `Reporter` report now, and every `RedisSketch` send its counts now.
 
-    Call it where a process may end without its exit hooks. It waits for the reporters' callbacks,
-    and then at most 5 seconds for Redis. A failure is logged, and its counts are kept.
-    From within a callback, it only sends.
+    They all keep running. Call this wherever a process may end without running its exit hooks. It
+    waits for the reporters' callbacks, and then at most 5 seconds for Redis. A failure is logged,
+    and the counts involved are kept. A call from inside a reporter's callback only sends to Redis.
     """
     notice_fork()
-    # From a callback, reporters would set each other off for ever, or wait for each other.
+    # If a callback could flush reporters, they would trigger each other for ever, or deadlock.
     if not any(loop.is_current() for loop in list(_process.loops.values())):
         _flush_each(_running(network=False))  # first, since a callback may add to a RedisSketch
     _flush_each(_running(network=True))
@@ -142,6 +158,7 @@ flush.__module__ = "concurrent_cms"
 
 
 def counts_are_at_risk() -> bool:
+    """Return whether an exit with no flush could lose counts that are only in private memory."""
     return bool(_process.loops) and not all(one._shared for one in list(_process.loops))
 
 
@@ -162,10 +179,10 @@ def _finish_all() -> None:
     notice_fork()
     if not _process.loops:
         return
-    hosts.look_up_hosts_without_threads()  # a reporter makes its last report in this thread
+    hosts.avoid_threaded_resolver()  # a reporter makes its last report in this thread
     for loop in list(_process.loops.values()):
-        loop.ask(hosts.look_up_hosts_without_threads)
-    with contextlib.ExitStack() as stack:  # one that fails does not keep the others from finishing
+        loop.ask(hosts.avoid_threaded_resolver)
+    with contextlib.ExitStack() as stack:  # a failure does not stop the others
         for background in _running(network=True):
             stack.callback(background.stop, deadline=0)
         stack.callback(lambda: _flush_each(_running(network=True)))
@@ -174,7 +191,7 @@ def _finish_all() -> None:
 
 
 def notice_fork() -> None:
-    """Take over in a child. For forks from C, which skip Python's hooks."""
+    """Replace the parent's loops after a fork from C, which skips Python's fork hooks."""
     if not _unforked[0] and _process.pid != os.getpid():
         _take_over()
 

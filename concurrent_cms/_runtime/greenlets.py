@@ -1,4 +1,7 @@
-"""Greenlets, which unlike threads live on in a forked child. The module is never imported here."""
+"""Detecting and ending greenlets, which unlike threads live on in a forked child.
+
+The `greenlet` module is used only if the application has imported it.
+"""
 
 import _thread
 import sys
@@ -6,16 +9,17 @@ from typing import Any
 
 
 def current_greenlet() -> Any:
-    """None in a real thread."""
+    """Return the running greenlet, or None in a plain thread or its main greenlet."""
     getcurrent = getattr(sys.modules.get("greenlet"), "getcurrent", None)
     return getcurrent() if getcurrent and getcurrent().parent is not None else None
 
 
-class Ending:
-    """Raises `GreenletExit` in a waiting greenlet before it takes another step. It never yields.
+class GreenletKiller:
+    """Raises `GreenletExit` in a suspended greenlet before it runs any more code, without yielding.
 
-    The hub may already be about to resume it, ahead of any throw that we could schedule, and one
-    step is enough to take a reply from the parent's socket. Only a tracer runs sooner.
+    The hub may be about to resume the greenlet, ahead of any `throw` that we could schedule, and
+    the greenlet could then read a reply from the parent's socket. Only a trace function runs
+    sooner, so the exception is raised from one.
     """
 
     def __init__(self, greenlet: Any) -> None:
@@ -33,9 +37,12 @@ class Ending:
         if origin_and_target[1] is self._greenlet:
             self._greenlet = None
             if (tracer := self._module.gettrace()) != self._trace:
-                self._tracer_to_restore = tracer  # a later one, which calls ours
+                self._tracer_to_restore = tracer  # installed after ours, and chained to it
             raise self._module.GreenletExit
 
     def restore_tracer(self) -> None:
-        """For the greenlet to call as it ends, since a tracer that raises is dropped."""
+        """Reinstall the application's tracer, since `greenlet` removes a tracer that raises.
+
+        The killed greenlet calls this as it ends.
+        """
         self._module.settrace(self._tracer_to_restore)

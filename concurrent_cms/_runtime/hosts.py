@@ -1,6 +1,6 @@
-"""The servers and task queues whose processes skip Python's own hooks for a fork or an exit.
+"""Support for *hosts*: servers and task queues whose processes skip Python's fork or exit hooks.
 
-None of them is imported unless the application has.
+A host's modules are used only if the application has imported that host.
 """
 
 import _thread
@@ -18,7 +18,11 @@ _FIRST_PID = os.getpid()
 
 
 def refuse_isolated_interpreter(name: str) -> None:
-    """One has no daemon threads. And a role is the whole process's, so two could both take it."""
+    """Raise in an isolated subinterpreter, where background work cannot run.
+
+    Such an interpreter has no daemon threads. Also, the file locks that elect a reporter or a
+    courier belong to the whole process, so two interpreters could both be elected.
+    """
     if not getattr(_thread, "daemon_threads_allowed", lambda: True)():
         raise RuntimeError(
             f"a {name} cannot run in an isolated subinterpreter. Count there into a "
@@ -27,17 +31,21 @@ def refuse_isolated_interpreter(name: str) -> None:
 
 
 def is_uwsgi_master() -> bool:
-    """It forks from C with no regard for other threads, so a busy one would hang the new worker."""
+    """Return whether this is uWSGI's master process, in which no background thread may run.
+
+    The master forks from C with no regard for other threads, so a busy thread could hang a new
+    worker.
+    """
     uwsgi: Any = sys.modules.get("uwsgi")
     if not hasattr(uwsgi, "worker_id") or os.getpid() != _FIRST_PID:
         return False
     return not (uwsgi.worker_id() or uwsgi.mule_id() or getattr(uwsgi, "i_am_the_spooler", bool)())
 
 
-def look_up_hosts_without_threads() -> None:
-    """For each thread at exit, where gevent may be unable to start its resolver's threads.
+def avoid_threaded_resolver() -> None:
+    """At exit, switch this thread to gevent's blocking DNS resolver if the threaded one would fail.
 
-    Python 3.12 starts none by then, and no Python can still import gevent's pool of them.
+    Python 3.12 starts no threads at exit, and no version can import gevent's thread pool by then.
     """
     monkey = sys.modules.get("gevent.monkey")
     if not (monkey and monkey.is_module_patched("socket")):
@@ -49,7 +57,7 @@ def look_up_hosts_without_threads() -> None:
 
 
 def watch(after_fork: Hook, at_exit: Hook) -> None:
-    """Hook into those that have been imported so far. A repeat does nothing."""
+    """Register the hooks with each host that has been imported so far. A repeat does nothing."""
     if "uwsgi" in sys.modules:
         _watch_uwsgi(after_fork)
     if hasattr(sys.modules.get("celery.signals"), "worker_process_shutdown"):
@@ -62,7 +70,7 @@ def watch(after_fork: Hook, at_exit: Hook) -> None:
 def _watch_uwsgi(after_fork: Hook) -> None:
     uwsgi: Any = sys.modules["uwsgi"]
     hooks = [after_fork, getattr(uwsgi, "post_fork_hook", None)]
-    with contextlib.suppress(Exception):  # it raises a bare one where there is no master
+    with contextlib.suppress(Exception):  # the import raises a bare one if there is no master
         importlib.import_module("uwsgidecorators")  # or a later import would replace our hook
     hooks.append(getattr(uwsgi, "post_fork_hook", None))
     uwsgi.post_fork_hook = lambda: [hook() for hook in dict.fromkeys(hooks) if hook]
@@ -83,4 +91,4 @@ def _watch_multiprocessing(at_exit: Hook) -> None:
             util.Finalize(None, at_exit, exitpriority=100)
 
     register()
-    util.register_after_fork(at_exit, register)  # a new worker forgets earlier exit hooks
+    util.register_after_fork(at_exit, register)  # a new worker drops inherited exit hooks

@@ -1,7 +1,8 @@
-"""One thread's life: a job on a schedule, and errands that other threads ask for.
+"""A background thread that runs one job on a schedule, and tasks that other threads submit.
 
-Under gevent or eventlet the thread is a greenlet, and a server may patch them in after it has
-started. So waiting for the thread is done by sleeping, which works in any mixture of the two kinds.
+Under gevent or eventlet the thread is a greenlet, and a server may monkey-patch `threading` after
+the thread has started. So callers wait for the thread by polling with `time.sleep`, which works in
+any mixture of real threads and greenlets.
 """
 
 import _thread
@@ -15,17 +16,17 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from .greenlets import Ending, current_greenlet
+from .greenlets import GreenletKiller, current_greenlet
 
 logger = logging.getLogger("concurrent_cms")
 
 Job = Callable[[], object]
 
-_SECONDS_TO_BEGIN = 1.0
+_START_TIMEOUT_SECONDS = 1.0
 
 
 def wait_for(condition: Callable[[], object], deadline: float = math.inf) -> bool:
-    """False if `time.monotonic()` reached the deadline first."""
+    """Poll until `condition()` is true. Return False if `time.monotonic()` reaches `deadline`."""
     pause = 0.0001
     while not condition():
         if time.monotonic() >= deadline:
@@ -35,40 +36,47 @@ def wait_for(condition: Callable[[], object], deadline: float = math.inf) -> boo
     return True
 
 
-class Errand:
+class Task:
+    """The status of a job that another thread has submitted."""
+
     done = False
 
 
 class _Thread(threading.Thread):
     def _delete(self) -> None:
-        """`threading` finds an ending thread by its ident, which a patch may have changed."""
+        """Ignore a failed look-up of this thread's ident, which a monkey patch can change."""
         with contextlib.suppress(KeyError):
             super()._delete()  # type: ignore[misc]
 
 
 class Loop:
-    """`first` and `last` run in the thread, as it starts and ends. A job's error is logged."""
+    """A thread that runs `first`, then `job` every `interval` seconds, and `last` as it ends.
+
+    An exception from any job is logged, and the thread goes on.
+    """
 
     def __init__(self, name: str, interval: float, first: Job, job: Job, last: Job) -> None:
         self._interval, self._first, self._job, self._last = interval, first, job, last
-        # A daemon, or the interpreter would wait for it before running the exit hook that stops it.
-        # With no GIL, it would by default run in the context of the request that started it.
+        # The thread is a daemon, or the interpreter would join it before running the exit hook that
+        # stops it. It gets an empty context, since with no GIL it would by default inherit the
+        # context of the request that started it.
         run = contextvars.Context().run
         self._thread = _Thread(target=run, args=[self._run], name=name, daemon=True)
-        self._errands: dict[Job, Errand] = {}
-        self._bell = threading.Lock()
+        self._tasks: dict[Job, Task] = {}
+        # An auto-reset event: `release` signals it, and `acquire` waits for it.
+        self._wake_up = threading.Lock()
         self._ident: int | None = None
         self._busy_greenlet: Any = None
-        self._ending: Ending | None = None
+        self._killer: GreenletKiller | None = None
         self.started = self.stopping = self._ended = self._abandoned = False
 
     def start(self) -> None:
-        """It never yields: in a fork hook, that would run the application's greenlets again."""
+        """Start without yielding, which in a fork hook would rerun the application's greenlets."""
         self.started = True
         try:
             if inspect.isbuiltin(_thread.start_new_thread):
                 self._thread.start()
-            else:  # a `Thread` would wait for its greenlet
+            else:  # monkey-patched, so `Thread.start` would yield to wait for the greenlet
                 _thread.start_new_thread(self._run, ())
         except RuntimeError:
             self._ended = True
@@ -78,16 +86,16 @@ class Loop:
         due = time.monotonic() + self._interval
         try:
             self._do(self._first)
-            while not self._abandoned and (self._errands or not self.stopping):
-                if self._errands:
-                    errand = self._errands.pop(job := next(iter(self._errands.copy())))
+            while not self._abandoned and (self._tasks or not self.stopping):
+                if self._tasks:
+                    task = self._tasks.pop(job := next(iter(self._tasks.copy())))
                     self._do(job)
-                    errand.done = True
+                    task.done = True
                 elif (wait := due - time.monotonic()) > 0:
-                    self._bell.acquire(timeout=min(wait, threading.TIMEOUT_MAX))
+                    self._wake_up.acquire(timeout=min(wait, threading.TIMEOUT_MAX))
                 else:
                     self._do(self._job)
-                    # Keeps to the grid, and drops the runs that a slow job missed.
+                    # Keep to the original schedule, and skip the times that a slow job missed.
                     due += self._interval * (1 + (time.monotonic() - due) // self._interval)
         finally:
             try:
@@ -96,7 +104,7 @@ class Loop:
                 self._ended = True
 
     def _do(self, job: Job) -> None:
-        self._ident = threading.get_ident()  # for each job, since a patch changes it
+        self._ident = threading.get_ident()  # read for each job, since patching changes it
         self._busy_greenlet = current_greenlet()
         try:
             if not self._abandoned:
@@ -108,40 +116,50 @@ class Loop:
             if not self._abandoned:
                 raise
         self._busy_greenlet = None
-        if ending := self._ending:
-            self._ending = None
-            ending.restore_tracer()
+        if killer := self._killer:
+            self._killer = None
+            killer.restore_tracer()
 
-    def _ring(self) -> None:
-        with contextlib.suppress(RuntimeError):  # it has been rung already
-            self._bell.release()
+    def _wake(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the event is already signalled
+            self._wake_up.release()
 
-    def takes_errands(self) -> bool:
-        """A greenlet that was started from a passing thread never gets to run."""
-        deadline = time.monotonic() + _SECONDS_TO_BEGIN
+    def accepts_tasks(self) -> bool:
+        """Return whether the loop is running, after a short wait for it to begin.
+
+        The wait has a timeout because a greenlet never runs if the thread that started it has
+        ended.
+        """
+        deadline = time.monotonic() + _START_TIMEOUT_SECONDS
         return self.started and wait_for(lambda: self._ident, deadline) and not self._ended
 
     def is_current(self) -> bool:
         return self._ident == threading.get_ident() and not self._ended
 
     def ask(self, job: Job) -> Callable[[], bool]:
-        """Returns a function that says whether there is no more to wait for."""
-        errand = self._errands.setdefault(job, Errand())
-        self._ring()
-        return lambda: errand.done or self._ended or self._abandoned
+        """Submit `job` as a task, unless it is queued already.
+
+        Returns a function that is true once the task is done, or the loop can no longer do it.
+        """
+        task = self._tasks.setdefault(job, Task())
+        self._wake()
+        return lambda: task.done or self._ended or self._abandoned
 
     def stop(self) -> None:
         self.stopping = True
-        self._ring()
+        self._wake()
 
     def join(self, deadline: float) -> None:
         if self.is_current():
             return
-        if not self.takes_errands() or wait_for(lambda: self._ended, deadline):
+        if not self.accepts_tasks() or wait_for(lambda: self._ended, deadline):
             wait_for(lambda: not self._thread.is_alive(), time.monotonic() + 0.1)
 
     def abandon(self) -> None:
-        """In a forked child. A thread is gone, but a greenlet would go on with its parent's job."""
+        """End the parent's loop in a forked child.
+
+        A real thread does not survive the fork, but a greenlet would go on with its parent's job.
+        """
         self._abandoned = True
         if self._busy_greenlet and self._busy_greenlet is not current_greenlet():
-            self._ending = Ending(self._busy_greenlet)
+            self._killer = GreenletKiller(self._busy_greenlet)
