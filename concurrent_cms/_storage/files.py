@@ -1,4 +1,8 @@
-"""Files that appear whole or not at all."""
+"""Creating, saving and loading files, so that no reader ever sees a partly written one.
+
+A new file is written as a *draft*, a temporary file in the same folder, and then atomically given
+its real name.
+"""
 
 import contextlib
 import errno
@@ -15,12 +19,16 @@ from .header import HEADER_SIZE, SAVED_MAGIC, SHARED_MAGIC, read_header
 
 T = TypeVar("T")
 
-_RUN, _MOST_TWINS = 1 << 20, 8
+_CHUNK_SIZE, _DRAFT_ATTEMPTS = 1 << 20, 8
 
 
 def make_draft(make: Callable[[str], T], path: str) -> tuple[T, str]:
-    """Under a new name beside `path`. A folder that is still empty may be replaced by its twin."""
-    for _ in range(_MOST_TWINS):
+    """Call `make` with a new temporary name beside `path`. Return its result and that name.
+
+    A missing folder is retried: while a new folder is empty, another process that is creating the
+    same folder may rename its own over it.
+    """
+    for _ in range(_DRAFT_ATTEMPTS):
         name = os.path.join(os.path.dirname(path), f".cms-{os.urandom(6).hex()}.tmp")
         try:
             return make(name), name
@@ -37,18 +45,19 @@ def _create_private(name: str) -> BinaryIO:
 
 @contextlib.contextmanager
 def draft_beside(path: str) -> Iterator[tuple[BinaryIO, str]]:
-    """A new private file in the folder of `path`, and its name, which is removed afterwards."""
+    """Yield a new private file in the folder of `path`, and its name, which is removed at exit."""
     file, name = make_draft(_create_private, path)
     try:
         with file:
             yield file, name
     finally:
-        with contextlib.suppress(OSError):  # it has been named, or a virus scanner has it
+        with contextlib.suppress(OSError):  # it has been renamed, or a virus scanner has it open
             os.unlink(name)
 
 
 @contextlib.contextmanager
 def draft_to_share(path: str, mode: int) -> Iterator[tuple[BinaryIO, str]]:
+    """Like `draft_beside`, but with the mode and owner that a shared file needs."""
     with owners.explaining_refusals(path), draft_beside(path) as (file, name):
         owners.prepare_file(file.fileno(), name, mode)
         yield file, name
@@ -63,13 +72,17 @@ def claim_space(descriptor: int, size: int) -> None:
     """Give a file disk space for `size` bytes, keeping its contents. Nobody may be writing it."""
     at = size if filesystem.allocate(descriptor, size) else 0
     while at < size:
-        length = min(_RUN, size - at)
+        length = min(_CHUNK_SIZE, size - at)
         contents = filesystem.read_at(descriptor, length, at).ljust(length, b"\0")
         at += filesystem.write_at(descriptor, contents, at)
 
 
 def fill(draft: BinaryIO, start: bytes, size: int) -> None:
-    """With zeros after `start`. Without its space, a full disk would crash some later add."""
+    """Write `start`, pad with zeros to `size` bytes, and close the draft.
+
+    All the disk space is claimed here. Otherwise a full disk would crash a later write to the
+    mapping.
+    """
     claim_space(draft.fileno(), size)
     draft.seek(0)
     draft.write(start)
@@ -77,10 +90,10 @@ def fill(draft: BinaryIO, start: bytes, size: int) -> None:
 
 
 def create_like(path: str, model: os.stat_result, start: bytes = b"", size: int = 0) -> None:
-    """With another file's permissions and owner. If the path has been taken, that file stays."""
+    """Create `path` with the permissions and owner of `model`, unless the path already exists."""
     mode = stat.S_IMODE(model.st_mode)
     with draft_to_share(path, mode) as (file, draft), contextlib.suppress(FileExistsError):
-        owners.give_like(file.fileno(), model)
+        owners.copy_owner(file.fileno(), model)
         if size:
             fill(file, start, size)
         file.close()
@@ -88,7 +101,11 @@ def create_like(path: str, model: os.stat_result, start: bytes = b"", size: int 
 
 
 def map_like(path: str, model: str, signature: bytes, size: int, what: str) -> mmap.mmap:
-    """Join a file that starts with `signature`. A new one is zeros after that."""
+    """Map a shared file of `size` bytes that starts with `signature`.
+
+    A missing file is created with the permissions and owner of the file `model`, and zeros after
+    the signature. `what` describes the file in an error message.
+    """
     if not os.path.lexists(path):
         create_like(path, os.stat(model), signature, size)
     descriptor = open_to_share(path)
@@ -119,7 +136,7 @@ def is_shared_file(path: Path) -> bool:
 
 
 def target_of(path: Path) -> str:
-    """The file that saving to `path` would make or replace. Raises if that must not be done."""
+    """Return the file that saving to `path` would write, or raise if it must not be replaced."""
     target = os.path.realpath(os.fsdecode(path))
     if os.path.isdir(target):
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), target)
@@ -135,7 +152,7 @@ def save(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
     target = target_of(path)
     with draft_beside(target) as (file, name):
         with contextlib.suppress(FileNotFoundError):
-            owners.take_after(file.fileno(), os.stat(target))
+            owners.copy_mode_and_owner(file.fileno(), os.stat(target))
         file.writelines(pieces)
         close_on_disk(file)
         filesystem.replace(name, target)

@@ -1,6 +1,7 @@
-"""A folder that holds a shared sketch, in a file named after its options: see docs/format.md.
+"""Folders that hold a shared sketch in a file named after its options: see docs/format.md.
 
-So a release with other options starts a file of its own, and does not fail beside the old workers.
+An application that is redeployed with other options therefore starts a new file, and does not clash
+with its old workers. The folder's `current` file names the sketch that readers should open.
 """
 
 import contextlib
@@ -47,7 +48,10 @@ def file_name(options: Options) -> str:
 
 
 def make(folder: str, file_mode: int) -> None:
-    """It appears with its owner and mode already set. Whoever may read its files may enter it."""
+    """Create the folder and any missing parents. Each appears with its owner and mode already set.
+
+    Whoever may read a file of `file_mode` may also enter the folder.
+    """
     if not os.path.lexists(folder):
         if (parent := os.path.dirname(folder)) == folder:  # a drive that is not there
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), folder)
@@ -67,7 +71,7 @@ def make(folder: str, file_mode: int) -> None:
 
 
 def current_file(folder: str) -> str:
-    """The one that was last opened for counting."""
+    """Return the path of the folder's sketch that was last opened for counting."""
     pointer = os.path.join(folder, _CURRENT)
     try:
         with (

@@ -1,4 +1,4 @@
-"""The memory for a limiter's table of what it has forgiven: see docs/format.md."""
+"""Memory for a limiter's table of forgiven (refunded or cleared) counts: see docs/format.md."""
 
 import struct
 
@@ -10,7 +10,10 @@ _HEAD_SIZE, _ENTRY_SIZE = 64, 16
 
 
 def table_for(sketch_path: str | None, length: int) -> memoryview:
-    """For a shared sketch it is a file of its own, so that earlier releases need not know of it."""
+    """Return a table of `length` entries, in private memory if `sketch_path` is None.
+
+    A shared sketch's table is a separate file, so that releases without refunds can ignore it.
+    """
     size = _HEAD_SIZE + _ENTRY_SIZE * length
     if sketch_path is None:
         return zeroed(size)

@@ -47,7 +47,7 @@ def write_header(magic: bytes, options: Options, size: int) -> bytes:
 
 
 def read_header(magic: bytes, header: bytes, size: int | None) -> Options:
-    """Check a header, and the `size` of what it heads if that is known."""
+    """Validate a header and return its options. `size` is that of the whole file, if known."""
     found = header[: len(magic)]
     if not magic.startswith(found):
         foreign = f"not a sketch: it starts with {found!r}, not {magic!r}"

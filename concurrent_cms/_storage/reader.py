@@ -1,4 +1,4 @@
-"""Taking bytes apart, with the checks that both versions of the saved format need."""
+"""A cursor over a saved sketch's body, with the checks that both format versions need."""
 
 import struct
 

@@ -1,8 +1,9 @@
-"""A role that one process of a machine has at a time, until it gives it up or dies.
+"""Roles: duties, such as reporting a shared sketch, that one process of a machine has at a time.
 
-It is a lock on a file, of the kind that a forked child never inherits. Closing any
-descriptor of the file could drop the lock, so only the claim that holds it opens the file. That is
-empty, unless a holder has left a note in it for the next.
+A process keeps a role until it gives the role up or dies. A role is a lock on a file, of the kind
+that a forked child never inherits. Closing any descriptor of the file could drop such a lock, so a
+process opens the file only once, in its `_Claim`. The file is empty unless a holder has written a
+*note*: a few bytes of state for the next holder.
 """
 
 import contextlib
@@ -19,6 +20,8 @@ _changing = PerProcess(threading.RLock)
 
 
 class _Claim:
+    """This process's lock on a role's file, and the objects that hold the role through it."""
+
     descriptor: int | None = None
 
     def __init__(self, first: object) -> None:
@@ -26,14 +29,17 @@ class _Claim:
 
 
 class Role:
-    """Its file is made like the file `model`. With `whole_process`, holders in one may share it."""
+    """The role whose lock file is `path`, created with the permissions and owner of file `model`.
+
+    With `whole_process`, several holders in one process may have the role together.
+    """
 
     def __init__(self, path: str, model: str, *, whole_process: bool = False) -> None:
         self._path, self._model = os.path.realpath(path), model
         self._whole_process = whole_process
 
     def try_take(self, holder: object) -> bool:
-        """True if `holder` has the role, now or already."""
+        """Take the role for `holder` without waiting. Return True if `holder` then has it."""
         return holding(_changing.get(), self._try_take, holder, _claims.get())
 
     def _try_take(self, holder: object, claims: dict[str, _Claim]) -> bool:

@@ -1,4 +1,4 @@
-"""A snapshot as bytes, and back: a header, a body in its options' version, and a checksum."""
+"""Serializing a snapshot: a header, a body in the options' format version, and a checksum."""
 
 import zlib
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ def largest_version_1_size(options: Options) -> int:
 
 
 def write(snapshot: Snapshot) -> Iterator[bytes | memoryview]:
-    """The saved form, in pieces, so that a large table goes to a file without another copy."""
+    """Yield the saved form in pieces, so that a large table reaches a file without another copy."""
     options, checksum = snapshot.options, 0
     body = _WRITERS[options.version](snapshot)
     yield write_header(SAVED_MAGIC, options, HEADER_SIZE + sum(map(len, body)) + CHECKSUM.size)
@@ -33,7 +33,7 @@ def to_bytes(snapshot: Snapshot) -> bytes:
 
 
 def read(data: bytes) -> Snapshot:
-    """Check all of `data`. No table is allocated yet."""
+    """Validate all of `data` and return its snapshot, without allocating a sketch's tables."""
     options = read_header(SAVED_MAGIC, data[:HEADER_SIZE], len(data))
     rest = memoryview(data)[HEADER_SIZE:]
     if len(rest) < CHECKSUM.size:

@@ -29,14 +29,14 @@ BLOCK_OFFSET = 128
 BlockSize = Callable[[Options], int]  # only the native engine knows what follows the header
 
 
-class Whereabouts:
-    """Notices that a file's path no longer leads to it."""
+class PathWatch:
+    """Warns once if an open shared file has been deleted or replaced."""
 
     def __init__(self, path: str, status: os.stat_result) -> None:
         self.path, self._status, self._warning = path, status, Once()
 
     def check(self) -> None:
-        if filesystem.has_lost_its_name(self.path, self._status) and self._warning.is_first():
+        if filesystem.is_deleted_or_replaced(self.path, self._status) and self._warning.is_first():
             logger.warning(
                 "the shared sketch %r was deleted or replaced while in use; this process still "
                 "counts into the old file, apart from any that opens the path from now on, until "
@@ -48,7 +48,7 @@ class Whereabouts:
 class SharedFile(NamedTuple):
     options: Options
     block: memoryview
-    whereabouts: Whereabouts
+    whereabouts: PathWatch
     side_file: presence.SideFile | None
 
 
@@ -68,10 +68,13 @@ def join(
     *,
     has_robust_mutex: bool,
 ) -> E:
-    """Start an engine on a file, or on a folder's. With `wanted`, create it if need be.
+    """Map a shared file, or a folder's file, and return the engine that `start` makes for it.
 
-    Without robust mutexes, a new file is in version 2. One in version 1 then came from another
-    system, and nothing on this one can use its lock. So it gets version 2's, in the same place.
+    With `wanted` options, a missing file is created and an existing one must match them.
+
+    On a system without robust mutexes, new files are in version 2. A version 1 file there must have
+    come from another system, and no local process can be using its mutex. So it is opened with
+    version 2's lock, which takes the mutex's place in the file.
     """
 
     def with_our_lock(options: Options) -> Options:
@@ -85,7 +88,7 @@ def join(
     elif in_folder and wanted is not None:
         folders.make(path, mode)
         with contextlib.suppress(FileNotFoundError):
-            folders.current_file(path)  # if that is somebody else's file, nothing is made
+            folders.current_file(path)  # raises, before a file is made, if `current` is foreign
         path = os.path.join(path, folders.file_name(wanted))
     descriptor = _open_or_create(path, wanted, mode, block_size)
     try:
@@ -105,10 +108,10 @@ def _start(descriptor: int, path: str, options: Options, start: Callable[[Shared
     # The mapping keeps its own duplicate of the descriptor, and with it the locks on the file.
     mapped = memoryview(mmap.mmap(descriptor, status.st_size))
     side_file = presence.side_file_of(descriptor, path) if options.shared_version > 1 else None
-    engine = start(SharedFile(options, mapped[BLOCK_OFFSET:], Whereabouts(path, status), side_file))
+    engine = start(SharedFile(options, mapped[BLOCK_OFFSET:], PathWatch(path, status), side_file))
 
     def make_ready() -> None:
-        if filesystem.is_sparse(status):  # as a copy may be
+        if filesystem.is_sparse(status):  # a copied file may have holes
             claim_space(descriptor, status.st_size)
         engine.recover()
 

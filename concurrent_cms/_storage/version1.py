@@ -25,7 +25,7 @@ def write(snapshot: Snapshot) -> list[bytes | memoryview]:
 
 
 def read(body: memoryview, options: Options) -> Snapshot:
-    """The result's counters are views of `body`."""
+    """Parse a body. The snapshot's counters are views of `body`, not copies."""
     reader = Reader(body, options)
     tick = reader.take_tick()
     slices = tuple(_read_slice(reader) for _ in range(options.ring_length))

@@ -1,8 +1,10 @@
-"""The body of a saved sketch with "auto" counters or distinct counts: see docs/format.md.
+"""The body of a saved sketch in format version 2: see docs/format.md.
 
-It is compressed and may be sparse, so a few bytes could ask for a great deal of memory. Each part
-therefore has a *footprint*, the most that loading it can touch, and a body has at least one byte
-for each kibibyte of that. The writer pads it if need be, so whatever is saved can be loaded.
+This version is for "auto" counters and distinct counts. It is compressed and may be sparse, so a
+few bytes could demand a great deal of memory. As a guard against such decompression bombs, each
+part of a slice has a *footprint*, the most memory that loading it can touch, and a body must have
+at least one byte for each KiB of footprint. The writer pads the body if need be, so whatever is
+saved can be loaded.
 """
 
 import struct
@@ -23,7 +25,9 @@ _FOOTPRINT_PER_BYTE = 1024
 _PAGE = 4096
 _EMPTY, _USED = b"\0", b"\1"
 _DENSE, _SPARSE = b"\0", b"\1"
-_LIST_HEAD = struct.Struct("<QBB")  # how many entries, and the bytes in a gap and in a value
+# The head of a sparse table: its number of entries, and the bytes in each gap and in each value. An
+# entry is a nonzero counter, and its gap is the distance from the previous entry's index.
+_LIST_HEAD = struct.Struct("<QBB")
 
 _Pieces = list[bytes | memoryview]
 
@@ -45,7 +49,7 @@ class _Reader(Reader):
 
 
 class _Codec(NamedTuple):
-    write: Callable[[memoryview, Options], tuple[_Pieces, int]]  # with the footprint
+    write: Callable[[memoryview, Options], tuple[_Pieces, int]]  # also returns the footprint
     read: Callable[[_Reader], memoryview]
 
 
@@ -56,7 +60,8 @@ def _list_footprint(count: int, options: Options) -> int:
 def _write_counters(table: memoryview, options: Options) -> tuple[_Pieces, int]:
     if not is_sparse(table, options):
         return [_DENSE, table], options.table_nbytes
-    # Like bytes go together, which is what lets zlib find the same keys in the next slice.
+    # Split the entries into byte planes (every lowest byte, then every second byte, and so on),
+    # which lets zlib match the same keys in the next slice.
     data, count = bytes(table), len(table) // ENTRY_SIZE
     gaps, values = ([data[at + byte :: ENTRY_SIZE] for byte in range(8)] for at in (0, 8))
     for planes in gaps, values:
@@ -116,7 +121,7 @@ def _read_registers(reader: _Reader) -> memoryview:
 
 
 def _codecs(options: Options) -> list[_Codec]:
-    """One for each part of a slice."""
+    """Return a codec for each part of a slice: counters, then any top keys and any registers."""
     return [
         _Codec(_write_counters, _read_counters),
         *[_Codec(_write_top, _read_top)] * bool(options.top),
@@ -139,7 +144,7 @@ def write(snapshot: Snapshot) -> _Pieces:
             pieces, size = codec.write(part, options)
             contents += pieces
             footprint += size
-    # Within one slice little repeats but zeros, and looking only for runs is quicker and smaller.
+    # Within one slice little repeats but zeros, so run-length encoding is quicker and smaller.
     is_one_slice = sum(bool(parts) for _, parts in snapshot.slices) <= 1 and not options.top
     compressor = zlib.compressobj(
         1, strategy=zlib.Z_RLE if is_one_slice else zlib.Z_DEFAULT_STRATEGY

@@ -1,7 +1,7 @@
-"""All that differs between operating systems. No module outside this package asks which it is on.
+"""Everything that differs between operating systems. No other module checks the platform.
 
-`posix` and `windows` have modules of the same names, with the same functions. Those of `posix` say
-what each function is for, and those of `windows` only what is different there.
+`posix` and `windows` have modules of the same names, with the same functions. The docstrings in
+`posix` say what each function is for, and those in `windows` say only what differs there.
 """
 
 import sys

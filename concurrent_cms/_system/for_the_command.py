@@ -1,4 +1,4 @@
-"""Apart from the rest, so that a server does not import what only a terminal needs."""
+"""Selects the platform's `console` module, which is separate so that servers never import it."""
 
 import sys
 

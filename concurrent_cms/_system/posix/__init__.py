@@ -1,1 +1,1 @@
-"""Linux, macOS and the BSDs."""
+"""The system layer for Linux, macOS and the BSDs."""

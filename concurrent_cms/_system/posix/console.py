@@ -1,4 +1,4 @@
-"""The command's arguments, input, output and keyboard."""
+"""The command-line tool's access to its arguments, input, output and keyboard on POSIX."""
 
 import contextlib
 import io
@@ -11,15 +11,15 @@ from typing import Any
 
 assert sys.platform != "win32"
 
-_LOCAL_MODES = 3  # in the list that `termios.tcgetattr` gives
+_LOCAL_MODES = 3  # the index of `lflag` in the list from `termios.tcgetattr`
 
 
 def prepare_output() -> None:
-    """The locale has chosen the encoding, and a terminal always follows escape sequences."""
+    """Set up output for Unicode and escape sequences. On POSIX the locale and terminal do that."""
 
 
 def expand_wildcards(paths: list[str]) -> list[str]:
-    """The shell has done that."""
+    """Expand `*` and `?` in paths. On POSIX the shell has already done so."""
     return paths
 
 
@@ -28,7 +28,7 @@ def is_closed_pipe(error: BaseException) -> bool:
 
 
 class Input:
-    """A file or a pipe, by its path or descriptor. Call `read` only once `wait` has named it."""
+    """A file or a pipe, by path or descriptor. Call `read` only after `wait` has returned it."""
 
     def __init__(self, source: str | int, piece_size: int) -> None:
         self._file, self._piece_size = io.FileIO(source, closefd=source != 0), piece_size
@@ -44,7 +44,7 @@ class Input:
 
 
 class Keyboard:
-    """That of the terminal, even when the input is a pipe. Raises `OSError` if there is none."""
+    """The terminal's keyboard, even when stdin is a pipe. Raises `OSError` with no terminal."""
 
     def __init__(self) -> None:
         self._descriptor = os.dup(0) if os.isatty(0) else os.open("/dev/tty", os.O_RDONLY)
@@ -53,16 +53,19 @@ class Keyboard:
     def fileno(self) -> int:
         return self._descriptor
 
-    def _is_ours(self) -> bool:
-        """A job in the background would be stopped for touching it."""
+    def _is_foreground(self) -> bool:
+        """Return False in a background job, which would be stopped for using the terminal."""
         try:
             return os.tcgetpgrp(self._descriptor) == os.getpgrp()
-        except OSError:  # it does not control this process, so there are no jobs
+        except OSError:  # not this process's controlling terminal, so there is no job control
             return True
 
     def listen(self) -> bool:
-        """Have keys arrive without Enter. A shell undoes that whenever it suspends the command."""
-        if not self._is_ours():
+        """Make key presses arrive without Enter. Return False in a background job.
+
+        Call this before each wait, since a shell resets the mode whenever it suspends the command.
+        """
+        if not self._is_foreground():
             return False
         modes = termios.tcgetattr(self)
         if modes[_LOCAL_MODES] & termios.ICANON:
@@ -71,16 +74,16 @@ class Keyboard:
         return True
 
     def pressed(self) -> str | None:
-        """None if the key was not for this command, and empty if the terminal has gone."""
-        return os.read(self._descriptor, 1).decode("latin-1") if self._is_ours() else None
+        """Read a key. Return None if it is not for this command, or "" if the terminal has gone."""
+        return os.read(self._descriptor, 1).decode("latin-1") if self._is_foreground() else None
 
     def close(self) -> None:
         with contextlib.suppress(termios.error):
-            if self._modes_before and self._is_ours():
+            if self._modes_before and self._is_foreground():
                 termios.tcsetattr(self, termios.TCSAFLUSH, self._modes_before)
         os.close(self._descriptor)
 
 
 def wait(keys: Keyboard | None, source: Input | None, seconds: float) -> list[Keyboard | Input]:
-    """Those that can be read, as soon as one can."""
+    """Wait at most `seconds` for `keys` or `source` to be readable, and return those that are."""
     return select.select([one for one in (keys, source) if one], [], [], seconds)[0]

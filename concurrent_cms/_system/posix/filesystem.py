@@ -1,4 +1,7 @@
-"""Opening, naming and flushing files."""
+"""Opening, naming and flushing files on POSIX.
+
+A *draft* is a temporary file or folder that gets its real name once it is complete.
+"""
 
 import errno
 import fcntl
@@ -7,7 +10,7 @@ import sys
 
 assert sys.platform != "win32"
 
-# Systems differ in how they say it.
+# Systems differ in which of these they give for an unsupported operation.
 _NOT_SUPPORTED = errno.EINVAL, errno.EOPNOTSUPP, errno.ENOTSUP, errno.ENOTTY, errno.ENOSYS
 
 read_at, write_at = os.pread, os.pwrite
@@ -19,39 +22,42 @@ def open_file(path: str, flags: int) -> int:
 
 
 def open_directly(path: str, flags: int) -> int:
-    """As `open_file`, but it follows no symbolic link, and does not wait for a pipe's writer."""
+    """Like `open_file`, but refuse a symbolic link, and do not wait for a FIFO's writer."""
     return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK | os.O_NOCTTY)
 
 
 def name_unless_taken(draft: str, path: str) -> None:
-    """Raises `FileExistsError` if it is. The draft must be closed, and may keep its name too."""
+    """Give a closed draft the name `path`, or raise `FileExistsError` if that name is taken.
+
+    The draft may keep its temporary name as well.
+    """
     os.link(draft, path)
 
 
 def name_folder(draft: str, path: str) -> None:
-    """It fails if the path is taken, unless perhaps by an empty folder."""
+    """Rename a draft folder. This fails if `path` exists, but may replace an empty folder."""
     os.rename(draft, path)
 
 
 def wait_until_named(path: str) -> None:
-    """For a file that C is about to open, and that another process may have just made."""
+    """Wait until C can open a file that another process may be renaming. POSIX needs no wait."""
 
 
 def replace(draft: str, path: str) -> None:
-    """The draft must be closed."""
+    """Atomically rename a closed draft over `path`."""
     os.replace(draft, path)
 
 
-def has_lost_its_name(path: str, status: os.stat_result) -> bool:
-    """Whether an open file has surely been deleted or replaced."""
+def is_deleted_or_replaced(path: str, status: os.stat_result) -> bool:
+    """Return True only if `path` certainly does not lead to the open file that has `status`."""
     try:
         return not os.path.samestat(os.stat(path), status)
-    except OSError as error:  # it may only be that a worker has given up its privileges
+    except OSError as error:  # other errors may only mean that a worker has dropped its privileges
         return isinstance(error, FileNotFoundError | NotADirectoryError)
 
 
 def allocate(descriptor: int, size: int) -> bool:
-    """Give a file disk space without writing it. False if that cannot be done."""
+    """Reserve disk space for a file without writing to it. Return False if that is unsupported."""
     if not hasattr(os, "posix_fallocate"):  # macOS and OpenBSD lack it, and ZFS refuses it
         return False
     try:
@@ -68,19 +74,19 @@ def is_sparse(status: os.stat_result) -> bool:
 
 
 def flush(descriptor: int) -> None:
-    """On macOS, `fsync` stops at the drive's cache, which a power cut would empty."""
+    """Make a file durable. On macOS, plain `fsync` stops at the drive's volatile cache."""
     if hasattr(fcntl, "F_FULLFSYNC"):
         try:
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
             return
         except OSError as error:
-            if error.errno not in _NOT_SUPPORTED:  # as on a network's file system
+            if error.errno not in _NOT_SUPPORTED:  # a network file system may not support it
                 raise
     os.fsync(descriptor)
 
 
 def flush_folder_of(path: str) -> None:
-    """A new name is only durable once its folder is."""
+    """Flush the folder that holds `path`, which makes a new name durable."""
     folder = os.open(os.path.dirname(path), os.O_RDONLY)
     try:
         flush(folder)
@@ -89,5 +95,5 @@ def flush_folder_of(path: str) -> None:
 
 
 def path_in_url(host: str, path: str) -> str | None:
-    """None if these parts of a URL do not name a local path."""
+    """Return the local path that a URL's host and path name, or None if they name none."""
     return None if host else path

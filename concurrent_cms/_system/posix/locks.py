@@ -1,4 +1,4 @@
-"""Locks on files, which the system drops when their process ends."""
+"""File locks on POSIX, which the system releases when their process ends."""
 
 import errno
 import fcntl
@@ -8,7 +8,8 @@ import sys
 assert sys.platform != "win32"
 
 
-# These three are `flock`'s: they follow a fork, and last as long as any copy of the descriptor.
+# The next three functions use `flock`. Its locks are inherited by a fork, and last as long as any
+# copy of the descriptor.
 
 
 def try_exclusive(descriptor: int) -> bool:
@@ -20,17 +21,20 @@ def try_exclusive(descriptor: int) -> bool:
 
 
 def wait_for_shared(descriptor: int) -> None:
-    """In place of an exclusive lock, if it has one. Another process may get in between them."""
+    """Take the shared lock, in place of any exclusive one. That downgrade is not atomic."""
     fcntl.flock(descriptor, fcntl.LOCK_SH)
 
 
 def release(descriptor: int) -> None:
-    """Whichever lock it has, if any."""
+    """Release the descriptor's shared or exclusive lock, if it has one."""
     fcntl.flock(descriptor, fcntl.LOCK_UN)
 
 
 def try_for_this_process(descriptor: int) -> bool:
-    """An exclusive lock that no fork inherits. Closing any descriptor of the file drops it."""
+    """Try for an exclusive lock that a forked child does not inherit.
+
+    Closing any of this process's descriptors of the file releases the lock.
+    """
     try:
         fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:

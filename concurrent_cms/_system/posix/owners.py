@@ -1,4 +1,4 @@
-"""Who owns the files and folders that processes share, and what to say when one is shut out."""
+"""Modes and owners of shared files and folders on POSIX, and advice when access is denied."""
 
 import contextlib
 import errno
@@ -10,34 +10,36 @@ from collections.abc import Iterator
 
 assert sys.platform != "win32"
 
-NEW_FOLDER_MODE = 0o700  # until it has been prepared
+NEW_FOLDER_MODE = 0o700  # until `prepare_folder` sets the final mode
 
 
 def prepare_file(descriptor: int, path: str, mode: int) -> None:
-    """Give its mode and owner to a file that has just been made, for processes to share."""
-    os.fchmod(descriptor, mode)  # first: in a container, root may be unable to afterwards
+    """Set the mode and owner of a new file that processes will share."""
+    # The mode comes first: in a container, root may be unable to change it after giving the file
+    # away.
+    os.fchmod(descriptor, mode)
     _give_to_folders_owner(descriptor, path)
 
 
 def prepare_folder(path: str, mode: int) -> None:
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
-        if os.listdir(descriptor):  # somebody has put another in its place
+        if os.listdir(descriptor):  # somebody has swapped another folder in
             raise OSError(errno.ENOTEMPTY, os.strerror(errno.ENOTEMPTY), path)
         prepare_file(descriptor, path, mode | os.fstat(descriptor).st_mode & stat.S_ISGID)
     finally:
         os.close(descriptor)
 
 
-def take_after(descriptor: int, model: os.stat_result) -> None:
+def copy_mode_and_owner(descriptor: int, model: os.stat_result) -> None:
     os.fchmod(descriptor, stat.S_IMODE(model.st_mode))
-    give_like(descriptor, model)
+    copy_owner(descriptor, model)
 
 
 def _give_to_folders_owner(descriptor: int, path: str) -> None:
-    """For what root has just made at `path`, since its workers may run as the folder's owner.
+    """If root made the file, give it to its folder's owner, as whom root's workers may run.
 
-    That owner can swap any name for a link at any time. So only descriptors are believed.
+    That owner can swap any name for a link at any time, so only descriptors are trusted.
     """
     if os.geteuid() != 0:
         return
@@ -45,18 +47,19 @@ def _give_to_folders_owner(descriptor: int, path: str) -> None:
     try:
         found = os.stat(os.path.basename(path), dir_fd=folder, follow_symlinks=False)
         if os.path.samestat(found, os.fstat(descriptor)) and os.fstat(folder).st_uid != 0:
-            give_like(descriptor, os.fstat(folder))
+            copy_owner(descriptor, os.fstat(folder))
     finally:
         os.close(folder)
 
 
-def give_like(descriptor: int, model: os.stat_result) -> None:
-    with contextlib.suppress(OSError):  # only root may, and not on every file system
+def copy_owner(descriptor: int, model: os.stat_result) -> None:
+    with contextlib.suppress(OSError):  # only root may chown, and not on every file system
         os.fchown(descriptor, model.st_uid, model.st_gid)
 
 
 @contextlib.contextmanager
 def explaining_refusals(path: str) -> Iterator[None]:
+    """Reword a "Permission denied" error to say who owns the obstacle, and how to fix that."""
     try:
         yield
     except PermissionError as error:

@@ -1,4 +1,4 @@
-"""A process's memory, forks, cores and clock."""
+"""A process's memory, forks, cores and clock on POSIX."""
 
 import mmap
 import os
@@ -13,18 +13,21 @@ at_fork = os.register_at_fork
 
 
 def private_memory(nbytes: int, *, populate: bool = False) -> mmap.mmap:
-    """Zeros. The default is a shared mapping, which a forked child would count into."""
+    """Map zeroed private memory. The default of `mmap` would be shared with a forked child."""
     at_once = getattr(mmap, "MAP_POPULATE", 0) if populate else 0
     return mmap.mmap(-1, nbytes, flags=mmap.MAP_PRIVATE | at_once)
 
 
 def flag_that_a_fork_clears() -> tuple[memoryview, bool]:
-    """A byte that is 1 here and 0 in a forked child, and True. Or, if it cannot be, 0 and False."""
+    """Return a byte that is 1 here and 0 in a forked child, and whether the system supports that.
+
+    Without support, the byte is always 0.
+    """
     flag = private_memory(1)
-    # An emulator may accept any advice and follow none, so it is offered some nonsense first.
+    # An emulator may accept any advice and follow none, so check that invalid advice is refused.
     if sys.platform == "linux" and not _accepts(flag, -1):
         flag[0] = _accepts(flag, _MADV_WIPEONFORK)
-    return memoryview(flag), bool(flag[0])  # an `mmap` takes a lock for each read
+    return memoryview(flag), bool(flag[0])  # indexing the `mmap` itself would take a lock
 
 
 def _accepts(memory: mmap.mmap, advice: int) -> bool:
@@ -40,7 +43,7 @@ def usable_cores() -> int:
 
 
 def wall_time() -> float:
-    """The clock that C reads; or what a test has put in place of `time.time`."""
+    """Read the same clock as the C extension does, unless a test has replaced `time.time`."""
     return time.time()
 
 

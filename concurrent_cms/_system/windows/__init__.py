@@ -1,1 +1,1 @@
-"""Windows 10 and later."""
+"""The system layer for Windows 10 and later."""

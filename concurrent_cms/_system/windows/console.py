@@ -1,6 +1,7 @@
-"""Nothing here can wait on a pipe and a keyboard together, and a read does not end on Ctrl-C.
+"""The command-line tool's access to its arguments, input, output and keyboard on Windows.
 
-So a thread reads each pipe, while the command polls that thread and the keyboard.
+Windows cannot wait on a pipe and a keyboard together, and Ctrl-C does not interrupt a read. So a
+thread reads each pipe, while the command polls that thread and the keyboard.
 """
 
 import errno
@@ -19,12 +20,15 @@ from . import kernel32
 
 assert sys.platform == "win32"
 
-_FOLLOWS_ESCAPE_SEQUENCES = 4  # a console's mode
+_FOLLOWS_ESCAPE_SEQUENCES = 4  # the console mode ENABLE_VIRTUAL_TERMINAL_PROCESSING
 _POLL_SECONDS, _CANCEL_ATTEMPTS = 0.02, 25
 
 
 def prepare_output() -> None:
-    """A pipe or a file would get the system's legacy code page, which lacks most characters."""
+    """Enable escape sequences on a console, and use UTF-8 for a pipe or a file.
+
+    Those two would otherwise get the system's legacy code page, which lacks most characters.
+    """
     for stream in sys.__stdout__, sys.__stderr__:
         if stream is None:
             continue
@@ -36,7 +40,7 @@ def prepare_output() -> None:
 
 
 def expand_wildcards(paths: list[str]) -> list[str]:
-    """Neither cmd nor PowerShell does. As for them, a `[` is part of a name."""
+    """Expand `*` and `?`, which cmd and PowerShell leave to the program. A `[` is literal."""
     expanded = []
     for path in paths:
         if not {"*", "?"} & set(path.removeprefix("\\\\?\\")):
@@ -49,7 +53,7 @@ def expand_wildcards(paths: list[str]) -> list[str]:
 
 
 def is_closed_pipe(error: BaseException) -> bool:
-    """The C library reports a write to one as an invalid argument."""
+    """Windows' C library reports a write to a closed pipe as `EINVAL`."""
     if isinstance(error, OSError) and error.errno == errno.EINVAL:
         return not error.filename and stat.S_ISFIFO(os.fstat(1).st_mode)
     return isinstance(error, BrokenPipeError)
@@ -57,7 +61,7 @@ def is_closed_pipe(error: BaseException) -> bool:
 
 class Input:
     def __init__(self, source: str | int, piece_size: int) -> None:
-        # Not a plain `FileIO`, so that what is typed at a console comes as UTF-8.
+        # `io.open`, unlike a plain `FileIO`, gives text typed at a console as UTF-8.
         self._file = io.open(source, "rb", buffering=0, closefd=source != 0)  # noqa: SIM115, UP020
         self._piece_size = piece_size
         self._is_wanted, self._has_arrived = SimpleQueue[bool](), threading.Event()
@@ -89,7 +93,7 @@ class Input:
         return outcome or b""
 
     def close(self) -> None:
-        """Closing would wait for a read under way, so if that cannot be ended, it is left open."""
+        """Cancel any read under way, which closing would wait for. Failing that, stay open."""
         self._is_wanted.put(False)
         for _ in range(_CANCEL_ATTEMPTS):
             if self._reader is None or not self._reader.is_alive():
@@ -105,10 +109,10 @@ class Keyboard:
 
     def pressed(self) -> str | None:
         key = msvcrt.getch()
-        if key == b"\x03":  # while a key is being read, Ctrl-C is one too
+        if key == b"\x03":  # during `getch`, Ctrl-C arrives as a key and not as a signal
             raise KeyboardInterrupt
         if key in (b"\0", b"\xe0") and msvcrt.kbhit():
-            msvcrt.getch()  # the second half of a key such as Page Down, which is a Q
+            msvcrt.getch()  # discard a special key's second byte: Page Down's would read as Q
             return None
         return key.decode("latin-1")
 
@@ -117,7 +121,7 @@ class Keyboard:
 
 
 def wait(keys: Keyboard | None, source: Input | None, seconds: float) -> list[Keyboard | Input]:
-    """It may return early with neither."""
+    """Unlike the POSIX version, this may return an empty list before `seconds` have passed."""
     ready: list[Keyboard | Input] = [keys] if keys and msvcrt.kbhit() else []
     pause = 0 if ready else min(seconds, _POLL_SECONDS)
     if source is None:

@@ -1,6 +1,7 @@
-"""A file that is open cannot be replaced, and one that is being renamed cannot be opened.
+"""Opening, naming and flushing files on Windows.
 
-Either is usually over in a moment, as when a reader or a virus scanner has it. So both try again.
+An open file cannot be replaced, and a file that is being renamed cannot be opened. Such conflicts,
+as with a reader or a virus scanner, are usually brief, so both operations are retried.
 """
 
 import errno
@@ -18,27 +19,27 @@ assert sys.platform == "win32"
 
 T = TypeVar("T")
 
-_PATIENCE_SECONDS, _PAUSE_SECONDS = 1, 0.002
-_MOST_MISSES = 4
+_RETRY_SECONDS, _PAUSE_SECONDS = 1, 0.002
+_NOT_FOUND_ATTEMPTS = 4
 _REPLACE_EXISTING, _WRITE_THROUGH = 1, 8
 
 
-def _patiently(attempt: Callable[[], T]) -> T:
-    deadline, misses = time.monotonic() + _PATIENCE_SECONDS, 0
+def _retrying(attempt: Callable[[], T]) -> T:
+    deadline, misses = time.monotonic() + _RETRY_SECONDS, 0
     while True:
         try:
             return attempt()
         except PermissionError:
             if time.monotonic() > deadline:
                 raise
-        except FileNotFoundError:  # as a file can be for an instant, while NTFS replaces it
-            if (misses := misses + 1) == _MOST_MISSES:
+        except FileNotFoundError:  # a file can be missing for an instant while NTFS replaces it
+            if (misses := misses + 1) == _NOT_FOUND_ATTEMPTS:
                 raise
         time.sleep(_PAUSE_SECONDS)
 
 
 def read_at(descriptor: int, size: int, at: int, /) -> bytes:
-    """It moves the descriptor's position, so threads must take turns."""
+    """Unlike `os.pread`, this moves the file position, so threads must not call it together."""
     os.lseek(descriptor, at, os.SEEK_SET)
     return os.read(descriptor, size)
 
@@ -49,9 +50,9 @@ def write_at(descriptor: int, data: bytes, at: int, /) -> int:
 
 
 def open_file(path: str, flags: int) -> int:
-    if os.path.isdir(path):  # which would be reported as a lack of permission
+    if os.path.isdir(path):  # Windows would report this as a `PermissionError`
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR), path)
-    return _patiently(lambda: os.open(path, flags | os.O_BINARY))
+    return _retrying(lambda: os.open(path, flags | os.O_BINARY))
 
 
 def open_directly(path: str, flags: int) -> int:
@@ -65,11 +66,14 @@ def _move(draft: str, path: str, flags: int) -> None:
         if not kernel32.MoveFileExW(draft, path, flags | _WRITE_THROUGH):
             raise kernel32.last_error(path)
 
-    _patiently(attempt)
+    _retrying(attempt)
 
 
 def name_unless_taken(draft: str, path: str) -> None:
-    """Not by a link: the draft's name could not be removed once another process had the file."""
+    """Move the draft rather than link it.
+
+    After a link, the draft's name could not be removed once another process had opened the file.
+    """
     _move(draft, path, 0)
 
 
@@ -88,7 +92,7 @@ def replace(draft: str, path: str) -> None:
         raise PermissionError(errno.EACCES, problem, path) from None
 
 
-def has_lost_its_name(path: str, status: os.stat_result) -> bool:
+def is_deleted_or_replaced(path: str, status: os.stat_result) -> bool:
     return False
 
 
@@ -105,7 +109,7 @@ def flush(descriptor: int) -> None:
 
 
 def flush_folder_of(path: str) -> None:
-    """A folder cannot be flushed, so each move is written through instead."""
+    """Windows cannot flush a folder, so `_move` writes each rename through instead."""
 
 
 def path_in_url(host: str, path: str) -> str | None:

@@ -1,4 +1,4 @@
-"""The system's calls that Python has no wrapper for."""
+"""`ctypes` declarations of the Windows calls that Python has no wrapper for."""
 
 import ctypes
 import sys
@@ -8,7 +8,7 @@ from typing import Any
 
 assert sys.platform == "win32"
 
-# Not `ctypes.windll`, whose functions, and so their argument types, the application shares.
+# A private handle, since the application shares `ctypes.windll` and its functions' argument types.
 _library = ctypes.WinDLL("kernel32", use_last_error=True)
 
 
@@ -34,6 +34,6 @@ UnlockFileEx = _declare("UnlockFileEx", BOOL, HANDLE, DWORD, DWORD, DWORD, POINT
 
 
 def last_error(path: str | None = None) -> OSError:
-    """Of the subclass that suits it, such as `FileExistsError`."""
+    """Return `GetLastError` as the matching subclass of `OSError`, such as `FileExistsError`."""
     code = ctypes.get_last_error()
     return OSError(None, ctypes.FormatError(code).strip(), path, code)

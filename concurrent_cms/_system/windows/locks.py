@@ -1,6 +1,8 @@
-"""A lock here keeps others from reading its bytes, so it is on one far past the end of the file.
+"""File locks on Windows.
 
-A dead process's lock may be released late. Until then it only looks alive, which is safe.
+These locks keep other processes from reading the locked bytes, so the locked byte lies far past the
+end of the file. A dead process's lock may be released late. Until then the process merely seems
+alive, which is safe.
 """
 
 import errno
@@ -33,7 +35,7 @@ def try_exclusive(descriptor: int) -> bool:
 
 
 def wait_for_shared(descriptor: int) -> None:
-    """By polling, since Ctrl-C could not end the system's own wait."""
+    """Poll for the lock, since Ctrl-C could not interrupt a blocking `LockFileEx`."""
     release(descriptor)
     while not _try(descriptor, 0):
         time.sleep(_PAUSE_SECONDS)
@@ -49,6 +51,6 @@ try_for_this_process = try_exclusive
 
 def close_and_release(descriptor: int) -> None:
     try:
-        release(descriptor)  # closing would do so only in its own time
+        release(descriptor)  # closing alone may release the lock late
     finally:
         os.close(descriptor)

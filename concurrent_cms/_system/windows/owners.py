@@ -1,4 +1,4 @@
-"""Files and folders inherit the access list of their folder, so modes and owners do not apply."""
+"""No-op versions of `posix/owners.py`: on Windows, files inherit their folder's access list."""
 
 import contextlib
 import os
@@ -15,11 +15,11 @@ def prepare_folder(path: str, mode: int) -> None:
     pass
 
 
-def take_after(descriptor: int, model: os.stat_result) -> None:
+def copy_mode_and_owner(descriptor: int, model: os.stat_result) -> None:
     pass
 
 
-def give_like(descriptor: int, model: os.stat_result) -> None:
+def copy_owner(descriptor: int, model: os.stat_result) -> None:
     pass
 
 

@@ -1,4 +1,7 @@
-"""There is no fork, and memory is committed as soon as it is mapped."""
+"""A process's memory, cores and clock on Windows.
+
+There is no fork, and memory is committed as soon as it is mapped.
+"""
 
 import ctypes
 import mmap
@@ -12,8 +15,8 @@ from . import kernel32
 
 assert sys.platform == "win32"
 
-_UNIX_EPOCH, _UNITS_IN_A_SECOND = 116_444_736_000_000_000, 10**7  # of a file time
-_MOST_LAG = 0.05  # three timer ticks
+_UNIX_EPOCH, _UNITS_IN_A_SECOND = 116_444_736_000_000_000, 10**7  # a FILETIME counts 100 ns
+_MOST_LAG = 0.05  # seconds; about three periods of the 15.6 ms system timer
 
 
 def at_fork(**hooks: Callable[[], object]) -> None:
@@ -33,13 +36,18 @@ def usable_cores() -> int:
 
 
 def wall_time() -> float:
-    """Before Python 3.13, `time.time` lags by up to 15.6 ms, and so may be a slice behind C."""
+    """Read the precise clock, as the C extension does.
+
+    Before Python 3.13, `time.time` lags by up to 15.6 ms, and so could still be in the previous
+    slice.
+    """
     reading = time.time()
     if sys.version_info >= (3, 13) or not isinstance(time.time, BuiltinFunctionType):
         return reading
     kernel32.GetSystemTimePreciseAsFileTime(units := ctypes.c_uint64())
     precise = (units.value - _UNIX_EPOCH) / _UNITS_IN_A_SECOND
-    return precise if abs(precise - reading) < _MOST_LAG else reading  # else time-machine's
+    # A larger difference means that a library such as time-machine has patched `time.time`.
+    return precise if abs(precise - reading) < _MOST_LAG else reading
 
 
 HOW_TO_GET_THE_EXTENSION = (
