@@ -1,4 +1,4 @@
-"""The attributes that a subclass or a user has set, which follow copies and pickles."""
+"""Carrying the attributes that a subclass or a user has set over to copies and pickles."""
 
 from collections.abc import Container
 from typing import Any
@@ -7,7 +7,7 @@ _SKETCH_ATTRIBUTES = {"_cms_engine", "_cms_period", "_lock_factory"}
 
 
 def attributes_of(owner: object, besides: Container[str] = _SKETCH_ATTRIBUTES) -> dict[str, Any]:
-    """Everything in `owner`'s dict and slots, except the library's own, which `besides` names."""
+    """Return what is in `owner`'s dict and slots, except the library's own names in `besides`."""
     state: Any = object.__getstate__(owner)
     in_dict, in_slots = state if isinstance(state, tuple) else (state, {})
     attributes = {**(in_dict or {}), **in_slots}
@@ -15,6 +15,6 @@ def attributes_of(owner: object, besides: Container[str] = _SKETCH_ATTRIBUTES) -
 
 
 def set_attributes(owner: object, attributes: dict[str, Any]) -> None:
-    """Bypasses a subclass's `__setattr__`, which may refuse, as a frozen dataclass's does."""
+    """Set attributes, bypassing any `__setattr__` that refuses, such as a frozen dataclass's."""
     for name, value in attributes.items():
         object.__setattr__(owner, name, value)

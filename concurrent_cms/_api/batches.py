@@ -1,4 +1,8 @@
-"""What `add_many` and `count_many` accept, and what a bad item costs. The same for both engines."""
+"""`add_many` and `count_many` for both engines: turning any accepted input into batches of keys.
+
+A list, tuple, mapping, array or column is encoded whole before any key is counted, so a bad item
+adds nothing. Any other iterable is streamed, so the items before a bad one are counted.
+"""
 
 import itertools
 import sys
@@ -14,13 +18,14 @@ from .._model.errors import SketchError
 from .._model.memory import own_view
 from . import columns
 
-# Other threads and signal handlers get to run this often.
+# The most keys in one call to the engine. Other threads and signal handlers run between calls.
 KEYS_AT_A_TIME = 8192
 
-# These have their keys at hand. Any other iterator may wait for ever before its next one, and a key
-# that was held back for a batch would meanwhile be unseen, and then be stamped late.
-_AT_HAND: list[Iterable[object]] = [[], (), range(0), set(), {}, {}.values(), deque()]
-_NEVER_WAIT = tuple(type(iter(keys)) for keys in _AT_HAND)
+# Iterators over these collections never block, so their keys can be batched. Any other iterator may
+# block for ever, and a key held back for a batch would be invisible meanwhile, and then be counted
+# at too late a time.
+_IN_MEMORY: list[Iterable[object]] = [[], (), range(0), set(), {}, {}.values(), deque()]
+_NON_BLOCKING_ITERATORS = tuple(type(iter(keys)) for keys in _IN_MEMORY)
 
 _PLAIN_MAPPINGS = dict, Counter, defaultdict, MappingProxyType
 _DICT_VIEWS: tuple[type[Any], ...] = type({}.keys()), type({}.values()), type({}.items())
@@ -29,14 +34,14 @@ _END = object()
 
 
 def add_many(engine: Engine, keys: Any, counts: Any, also: Engine | None = None) -> None:
-    """`also` gets the same keys and counts, though either may be an iterator."""
+    """Add the keys to `engine`, and to `also` if given. Iterators are consumed only once."""
     if also is not None and isinstance(keys, list):
-        keys = tuple(keys)  # it is read twice, and another thread may change it
+        keys = tuple(keys)  # the list is read twice, and another thread may change it
     if _is_mapping(keys):
         if counts is not None:
             raise TypeError("counts must be None when keys is a mapping, which has its own")
         items = (keys.copy() if type(keys) is OrderedDict else keys).items()
-        pairs = dict(_as_of_now(items))  # so that keys and counts stay in step
+        pairs = dict(_copy_if_needed(items))  # one copy, so that keys and counts match
         keys, counts = list(pairs), list(pairs.values())
     _check_collection(keys, "keys")
     if counts is not None:
@@ -46,7 +51,7 @@ def add_many(engine: Engine, keys: Any, counts: Any, also: Engine | None = None)
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
     if batch is None:
-        _stream(engine, iter(_as_of_now(keys)), counts, also)
+        _stream(engine, iter(_copy_if_needed(keys)), counts, also)
         return
     amounts = None if counts is None else _all_counts(counts, len(batch))
     batch.add(amounts)
@@ -59,7 +64,7 @@ def count_many(engine: Engine, keys: Any) -> "list[int] | array[int]":
     integers = _integer_view(keys)
     batch = _gather_whole(engine, keys) if integers is None else engine.new_batch(integers)
     if batch is None:
-        batch = _gather(engine, _as_of_now(keys))
+        batch = _gather(engine, _copy_if_needed(keys))
     estimates = array("Q", [0]) * len(batch)
     batch.count(estimates)
     return estimates.tolist() if integers is None else estimates
@@ -68,7 +73,7 @@ def count_many(engine: Engine, keys: Any) -> "list[int] | array[int]":
 def _check_collection(items: object, name: str) -> None:
     if isinstance(items, str | bytes | bytearray):
         raise wrong_type(name, "a collection (put a single one in a list)", items)
-    if columns.is_table(items):  # pandas would give the names of its columns
+    if columns.is_table(items):  # iterating over a pandas table would give its column names
         raise TypeError(
             f'{name} must be one column, such as table["user"], and not a {type(items).__name__}; '
             'to count its rows, pass zip(table["user"], table["path"])'
@@ -78,12 +83,12 @@ def _check_collection(items: object, name: str) -> None:
 
 
 def _is_mapping(items: object) -> bool:
-    # Asking an abstract class takes a lock that every thread shares.
+    # `isinstance` with an abstract class takes a lock that all threads share, so it comes last.
     return isinstance(items, dict) or (hasattr(items, "items") and isinstance(items, Mapping))
 
 
-def _as_of_now(keys: Any) -> Any:
-    """A collection that another thread may change is copied, in a way that is one step."""
+def _copy_if_needed(keys: Any) -> Any:
+    """Atomically copy a deque, set, mapping or dict view, which another thread may be changing."""
     if type(keys) in (deque, OrderedDict):
         return keys.copy()
     if isinstance(keys, _DICT_VIEWS) or type(keys) is set:
@@ -96,7 +101,7 @@ def _is_array(items: object) -> bool:
 
 
 def _integer_view(items: Any) -> memoryview | None:
-    """A buffer's integers, contiguous and in the machine's order. None for anything else."""
+    """Return an integer buffer as a contiguous view in native byte order, and None for the rest."""
     if isinstance(items, list | tuple) or hasattr(items, "mask"):  # a buffer ignores NumPy's masks
         return None
     try:
@@ -120,7 +125,7 @@ def _integer_view(items: Any) -> memoryview | None:
 
 
 def _gather_whole(engine: Engine, keys: Any) -> Batch | None:
-    """The keys of a list, tuple, column or array. None for any other iterable."""
+    """Encode a whole list, tuple, column or array into a batch. Return None for other iterables."""
     if isinstance(keys, list | tuple):
         return _gather(engine, keys)
     if (chunks := columns.chunks_of(keys)) is None:
@@ -142,7 +147,8 @@ def _gather(engine: Engine, keys: Iterable[object]) -> Batch:
 def _all_counts(counts: Iterable[Any], length: int) -> memoryview:
     integers = _integer_view(counts)
     if integers is None:
-        # One past the end is enough to tell, and an endless iterator must not hang the call.
+        # One extra item is enough to show a mismatch, and an endless iterator must not hang the
+        # call.
         integers = _as_counts(itertools.islice(columns.values_of(counts), length + 1))
     if len(integers) != length:
         found = "more" if len(integers) > length else len(integers)
@@ -180,13 +186,13 @@ def _stream(
             finally:
                 added += len(batch)
     except Exception as error:
-        _say_how_many(error, added)
+        _report_items_added(error, added)
         raise
 
 
 def _add_some(batch: Batch, keys: Iterator[object]) -> bool:
-    """False if the keys ran out."""
-    if type(keys) not in _NEVER_WAIT:
+    """Add up to `KEYS_AT_A_TIME` keys. Return False if the keys ran out."""
+    if type(keys) not in _NON_BLOCKING_ITERATORS:
         return batch.stream(keys, KEYS_AT_A_TIME)
     try:
         return batch.take(keys, KEYS_AT_A_TIME)
@@ -204,7 +210,7 @@ def _paired(keys: Iterator[object], counts: Iterator[Any]) -> Iterator[tuple[obj
         raise SketchError("counts must have one item for each key, but the keys ran out first")
 
 
-def _say_how_many(error: Exception, added: int) -> None:
+def _report_items_added(error: Exception, added: int) -> None:
     note = f"add_many had added {added} item{'' if added == 1 else 's'} before this"
     if type(error) in (TypeError, SketchError) and len(error.args) == 1:
         error.args = (f"{error}; {note}",)

@@ -1,6 +1,7 @@
-"""Columns of pandas, pyarrow, polars and NumPy, cut into chunks that a batch can take.
+"""Cutting columns of pandas, pyarrow, polars and NumPy into chunks that a batch can take.
 
-No library is imported here: one that the caller has not imported cannot have made the column.
+None of these libraries is imported here: if the caller has not imported a library, the column
+cannot be from it.
 """
 
 import itertools
@@ -19,20 +20,22 @@ _ARROW_TEXTS = {"string", "large_string", "string_view", "binary", "large_binary
 
 def is_table(value: object) -> bool:
     kind = type(value)
-    if kind in (list, tuple):  # a missing attribute would cost a short batch more than its keys do
+    # A fast path: a failed `hasattr` would cost a short batch more than its keys do.
+    if kind in (list, tuple):
         return False
     return hasattr(kind, "columns") and (hasattr(kind, "dtypes") or hasattr(kind, "schema"))
 
 
 def chunks_of(column: Any) -> Iterator[Chunk] | None:
-    """None for anything that is not a column."""
+    """Return the column's chunks, or None for anything that is not a supported column."""
     if not (hasattr(column, "dtype") or hasattr(column, "type")):
         return None  # the tests below would cost a short batch more than its keys do
     if _is(column, "numpy.ma", "MaskedArray"):  # its `tolist` gives None for what is masked
         fits = column.ndim == 1 and column.dtype.kind in "OSUTbfiu"
         return _cut(column, lambda rows: Chunk(rows.tolist)) if fits else None
     if _is(column, "numpy", "ndarray"):
-        # Integers have a quicker way, and a subclass's items may not be what its memory holds.
+        # Integer arrays are left to the quicker buffer path in `batches.py`. A subclass is excluded
+        # because its items may differ from what its memory holds.
         plain = type(column) in (sys.modules["numpy"].ndarray, sys.modules["numpy"].memmap)
         fits = plain and column.ndim == 1 and column.dtype.kind in "OSUTbf"
         return _cut(column, _from_numpy) if fits else None
@@ -59,7 +62,7 @@ def values_of(items: Iterable[Any]) -> Iterator[Any]:
 
 
 def _is(value: object, module: str, *classes: str) -> bool:
-    # Another thread may be half-way through importing the module.
+    # The class may be missing while another thread is importing the module.
     return any(isinstance(value, getattr(sys.modules.get(module), name, ())) for name in classes)
 
 
@@ -72,7 +75,8 @@ def _cut(column: Any, convert: Callable[[Any], Chunk], by_position: Any = None) 
 def _from_numpy(rows: Any) -> Chunk:
     if rows.dtype.kind in "SU" and rows.dtype.isnative:
         return Chunk(rows.tolist, rows)
-    # The short cut for `StringDType` calls into NumPy, whose C API is fixed for a major version.
+    # The fast path for `StringDType` uses NumPy's C API, which is stable only within a major
+    # version.
     if rows.dtype.kind == "T" and sys.modules["numpy"].__version__.startswith("2."):
         missing = getattr(rows.dtype, "na_object", "")
         if _is_key(missing):
@@ -91,14 +95,15 @@ def _is_key(value: object) -> bool:
 def _from_pandas(rows: Any) -> Chunk:
     pandas = sys.modules["pandas"]
     if isinstance(rows, pandas.Categorical):
-        # Only text is looked up this way: beside a missing value, integers would become floats.
+        # Only text categories are expanded here: beside a missing value, integers would become
+        # floats.
         if pandas.api.types.is_string_dtype(rows.categories.dtype):
             return _from_pandas(rows.categories.array.take(rows.codes, allow_fill=True))
     elif _is(rows, "pandas.arrays", "ArrowExtensionArray"):
         if _holds_text(in_arrow := rows.__arrow_array__()):
             return _from_arrow(in_arrow, rows.dtype.na_value)
     elif _is(rows, "pandas.arrays", "NumpyExtensionArray"):
-        rows = sys.modules["numpy"].asarray(rows)  # whose `tolist` is quicker
+        rows = sys.modules["numpy"].asarray(rows)  # NumPy's own `tolist` is quicker
     return Chunk(rows.tolist, missing=pandas.NA)
 
 
@@ -114,7 +119,7 @@ def _from_arrow(rows: Any, missing: object = None) -> Chunk:
     def values() -> list[object]:
         try:
             texts = rows.to_pylist()
-        except UnicodeDecodeError:  # Arrow does not check what it reads
+        except UnicodeDecodeError:  # Arrow does not validate the text that it loads
             texts = map(_text_if_valid, rows.cast("large_binary").to_pylist())
         return [missing if text is None else text for text in texts]
 
@@ -137,5 +142,5 @@ def _from_polars(rows: Any) -> Chunk:
 
 
 def _stream_of(rows: Any) -> object:
-    """Older releases of pyarrow and polars have none."""
+    """Return an Arrow C stream of the rows, or None if pyarrow or polars is too old for that."""
     return rows.__arrow_c_stream__() if hasattr(rows, "__arrow_c_stream__") else None

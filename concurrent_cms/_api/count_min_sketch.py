@@ -17,6 +17,8 @@ _warnings_due: list[str] = []
 
 
 class _Fallback(LockedSketch):
+    """The base class where the C extension is missing. The first sketch warns about that."""
+
     def _use_cms_engine(self, engine: Engine) -> None:
         try:
             message = _warnings_due.pop()
@@ -28,7 +30,7 @@ class _Fallback(LockedSketch):
 
 
 def _depth_of_caller() -> int:
-    """The stack level of the user's own code, whichever constructor it called."""
+    """Return the stack level of the user's own code, whichever constructor it called."""
     depth, frame = 0, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").startswith("concurrent_cms."):
         depth, frame = depth + 1, frame.f_back
@@ -49,7 +51,7 @@ HAS_EXTENSION = not _warnings_due
 if TYPE_CHECKING or HAS_EXTENSION:
 
     class _Base(_core.KeyMethods, Sketch):
-        """Its per-key methods are C methods, since a Python call would double the cost of one."""
+        """Supplies the per-key methods in C, since a Python call would double their cost."""
 
         def _make_cms_engine(
             self, options: Options | None, clock: Clock | None, shared: Path | None, mode: int
@@ -70,7 +72,8 @@ else:
 class CountMinSketch(_Base):
     """Counts events by key in fixed memory. Threads, signal handlers and processes can share it.
 
-    An estimate is never too low, and is too high by at most `error_bound`, but for a small chance.
+    An estimate is never too low. With probability `1 - delta`, it is too high by at most
+    `error_bound`.
 
     >>> hits = CountMinSketch(counter_bits="auto")
     >>> hits.add("/login")
@@ -83,7 +86,7 @@ class CountMinSketch(_Base):
 
     @classmethod
     def attach(cls, path: Path, *, clock: Clock | None = None) -> Self:
-        """Join the shared sketch in a file or a folder, whatever its options."""
+        """Open the existing shared sketch in a file or a folder, with the options stored there."""
         return open_sketch(unopened(cls, {}), None, clock, shared=os.fspath(path))
 
 
@@ -94,7 +97,7 @@ if HAS_EXTENSION:
 def sketch_with(
     options: Options, clock: Clock | None, *, shared: Path | None = None, mode: int = 0
 ) -> CountMinSketch:
-    """The constructor, for options that have been checked already."""
+    """Make a `CountMinSketch` from options that have already been validated."""
     return open_sketch(unopened(CountMinSketch, {}), options, clock, shared=shared, mode=mode)
 
 
@@ -103,5 +106,5 @@ def sketch_from(snapshot: Snapshot, clock: Clock | None) -> CountMinSketch:
 
 
 def shared_engine_of(shared: CountMinSketch) -> SharedEngine:
-    """`engine_of`, for a sketch that the caller knows to be in a shared file."""
+    """Return the engine of a sketch that the caller knows to be in a shared file."""
     return cast(SharedEngine, shared._cms_engine)

@@ -1,4 +1,4 @@
-"""Warns when a limiter's memory is too small for its keys."""
+"""Warns when a limiter is *crowded*: it has so many keys that new ones start above zero."""
 
 import itertools
 import logging
@@ -11,12 +11,16 @@ from .._engines.protocol import ReadOperations, now
 
 logger = logging.getLogger("concurrent_cms")
 
+# Shares of probes whose estimate is above zero. Sampling goes on while the share is above
+# `_SUSPICIOUS`, and a warning is logged if it ends above `_MOST_CROWDED`.
 _MOST_CROWDED, _SUSPICIOUS = 0.01, 0.003
-# A request pays for each check, so a close look is spread over many.
-_PROBES_AT_A_TIME, _PROBES_OF_A_CLOSE_LOOK, _CALLS_BETWEEN = 16, 8192, 8
+# Each check delays a request, so a full sample is spread over many small checks.
+_PROBES_AT_A_TIME, _PROBES_IN_A_FULL_SAMPLE, _CALLS_BETWEEN = 16, 8192, 8
 
 
-class _WarningEachPeriod:
+class _ThrottledWarning:
+    """A warning that is logged at most once in each of the limiter's periods."""
+
     def __init__(self, engine: ReadOperations) -> None:
         self._engine, self._last = engine, (-math.inf, Once())
 
@@ -35,32 +39,36 @@ class _WarningEachPeriod:
 
 
 class CrowdingWatch:
-    """It asks about keys that cannot have been seen, which is far quicker than reading tables."""
+    """Measures crowding with *probes*: random keys, whose estimates can only be error.
+
+    That is far quicker than scanning the tables.
+    """
 
     def __init__(
         self, engine: ReadOperations, count_many: Callable[[memoryview], Sequence[int]], name: str
     ) -> None:
         self._count_many, self._name = count_many, name
-        self._crowded, self._full = _WarningEachPeriod(engine), _WarningEachPeriod(engine)
-        self._calls = itertools.count()  # which threads can advance with no lock
+        self._crowded, self._full = _ThrottledWarning(engine), _ThrottledWarning(engine)
+        self._calls = itertools.count()  # threads can advance it with no lock
         self._next_check = self._interval = max(256, engine.options.width // 8)
-        self._look = 0, 0  # its probes so far, and those above zero; a lost update does no harm
+        # The probes so far, and how many were above zero. A lost update does no harm.
+        self._sample = 0, 0
 
     def count_call(self) -> None:
         if (calls := next(self._calls)) >= self._next_check:
             self._next_check = calls + 1 + self.check()
 
     def check(self) -> int:
-        """Returns how many calls may pass before the next check."""
+        """Take a few probes, and return how many calls may pass before the next check."""
         if not self._crowded.is_due():
             return self._interval
         found = self._count_many(memoryview(os.urandom(8 * _PROBES_AT_A_TIME)).cast("Q"))
-        probes, above_zero = self._look
+        probes, above_zero = self._sample
         probes, above_zero = probes + len(found), above_zero + len(found) - found.count(0)
-        if probes < _PROBES_OF_A_CLOSE_LOOK and above_zero / probes > _SUSPICIOUS:
-            self._look = probes, above_zero
+        if probes < _PROBES_IN_A_FULL_SAMPLE and above_zero / probes > _SUSPICIOUS:
+            self._sample = probes, above_zero
             return _CALLS_BETWEEN
-        self._look = 0, 0
+        self._sample = 0, 0
         if above_zero / probes > _MOST_CROWDED:
             self._crowded.give(
                 "%s has too many keys for its memory: %.0f%% of new keys start above zero, and may "
@@ -71,6 +79,7 @@ class CrowdingWatch:
         return self._interval
 
     def note_forgiving(self, had_room: bool) -> bool:
+        """Warn if the table of refunds had no room for a clear or a refund. Return `had_room`."""
         if not had_room:
             self._full.give(
                 "%s has no room to clear or refund a key, which stays charged", self._name

@@ -1,4 +1,4 @@
-"""What the middleware may ask of a limiter beyond its public methods."""
+"""Internal operations on a `RateLimiter` that the middleware needs beyond its public methods."""
 
 import functools
 from collections.abc import Callable, Iterable
@@ -8,7 +8,10 @@ from .rate_limiter import RateLimiter
 
 
 def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
-    """Of several limits on the same counts, only the lowest matters, and one hit serves all."""
+    """Of limiters that share their counts through `with_limit`, keep only the lowest limit.
+
+    That limit is the first to refuse, and a hit on it is seen by all the others.
+    """
     lowest: dict[object, RateLimiter] = {}
     for limiter in limiters:
         if limiter._cms_limit <= lowest.get(limiter._cms_counts, limiter)._cms_limit:
@@ -17,7 +20,11 @@ def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
 
 
 def refund_of(limiter: RateLimiter, key: object, hit: Decision) -> Callable[[], bool]:
-    """`refund` would take a later hit in its place, and leave this one to expire early."""
+    """Return a function that refunds exactly this hit, in the slice where it was counted.
+
+    `RateLimiter.refund` gives back the newest spending, which may be a later hit. The key would
+    then be left with the older charge, and regain its quota too early.
+    """
     return functools.partial(limiter._forgive_key, key, 1, mark_of(hit))
 
 

@@ -1,4 +1,7 @@
-"""What a `RateLimiter` and a `RequestStats` have in common, as handles to a folder of sketches."""
+"""Code common to `RateLimiter` and `RequestStats`.
+
+Each is a *handle* to several sketches, which may live in the subfolders of one shared folder.
+"""
 
 import copy
 import logging
@@ -25,7 +28,7 @@ def as_memory(value: object) -> int:
 
 
 def subfolder(folder: str | None, name: str) -> str | None:
-    """The `shared=` of one of the sketches."""
+    """Return the `shared=` argument for the sketch called `name`, or None with no folder."""
     return folder and os.path.join(folder, name, "")
 
 
@@ -39,18 +42,21 @@ class FolderClaims(Generic[Handle]):
     def claim(self, folder: str, handle: Handle) -> None:
         folder = os.path.realpath(folder)
         other = self._by_folder.get(folder, handle)
-        if self._chosen_for(other) != self._chosen_for(handle):
+        if self._comparable_settings(other) != self._comparable_settings(handle):
             logger.warning("%r and %r share the folder %r, %s", other, handle, folder, self._advice)
         self._by_folder[folder] = handle
 
-    def _chosen_for(self, handle: Handle) -> tuple[float, Options]:
-        """Not the seed, which is new in a folder that has been made again."""
-        threshold, options = self._settings_of(handle)
-        return threshold, replace(options, seed=0)
+    def _comparable_settings(self, handle: Handle) -> tuple[float, Options]:
+        """Leave out the random seed, which differs if the folder was deleted and made again."""
+        setting, options = self._settings_of(handle)
+        return setting, replace(options, seed=0)
 
 
 def deep_copy(handle: Handle, memo: dict[int, Any], own_attributes: Container[str]) -> Handle:
-    """A handle too. Deep copies of its sketches would be private."""
+    """Return a handle to the same sketches, with deep copies of the user's attributes.
+
+    Deep copies of the sketches themselves would be private, and so would count separately.
+    """
     duplicate = memo[id(handle)] = copy.copy(handle)
     set_attributes(duplicate, copy.deepcopy(attributes_of(handle, own_attributes), memo))
     return duplicate

@@ -16,9 +16,10 @@ from .sketch import Sketch
 
 
 class LockedSketch(Sketch):
-    """A Count-Min sketch in Python, behind a `readerwriterlock`.
+    """A Count-Min sketch written in Python, guarded by a lock from the `readerwriterlock` package.
 
-    `lock` is any of that package's lock classes. The other options are those of `CountMinSketch`.
+    `lock` is any class of `readerwriterlock.rwlock`. The other options are those of
+    `CountMinSketch`, except that a `LockedSketch` cannot be `shared` between processes.
     """
 
     __module__ = "concurrent_cms"
@@ -52,16 +53,16 @@ class LockedSketch(Sketch):
 
     @property
     def width(self) -> int:
-        """How many columns each row has. The wider, the smaller the error."""
+        """The number of counters in each row. A wider sketch has a smaller error."""
         return self._cms_engine.guard.handles().read(lambda: self._cms_engine.options.width)
 
     @property
     def depth(self) -> int:
-        """How many rows there are. The more, the rarer an error past `error_bound`."""
+        """The number of rows. A deeper sketch is less likely to exceed `error_bound`."""
         return self._cms_engine.guard.handles().read(lambda: self._cms_engine.options.depth)
 
     @contextlib.contextmanager
     def exclusive(self) -> Iterator[Self]:
-        """Hold the writer lock, so that this thread's calls in the block are one step to others."""
+        """Hold the writer lock for a `with` block, whose calls other threads see as atomic."""
         with self._cms_engine.guard.handles().exclusive():
             yield self

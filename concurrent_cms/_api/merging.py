@@ -7,7 +7,7 @@ from .._model.snapshot import Snapshot
 
 
 def merge_together(engine: Engine, snapshots: Iterable[Snapshot]) -> None:
-    """Candidates go in after all the counters, so that they are judged by the whole."""
+    """Merge all the counters first, so that top-key candidates are ranked by their full counts."""
     snapshots = list(snapshots)
     if engine.options.top:
         counters = map(Snapshot.without_candidates, snapshots)
@@ -17,7 +17,7 @@ def merge_together(engine: Engine, snapshots: Iterable[Snapshot]) -> None:
 
 
 def check_and_merge(engine: Engine, snapshots: Iterable[Snapshot]) -> None:
-    """For snapshots from elsewhere. If one has other options, none is merged."""
+    """Merge snapshots from elsewhere. If any has incompatible options, raise and merge none."""
     snapshots = list(snapshots)
     for snapshot in snapshots:
         if snapshot.options != engine.options:

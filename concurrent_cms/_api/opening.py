@@ -1,4 +1,4 @@
-"""The one path from checked options to an open sketch."""
+"""Giving a sketch its engine. Every constructor, loader, copy and pickle goes through here."""
 
 from typing import Any, Protocol, TypeVar
 
@@ -33,7 +33,7 @@ def open_sketch(
     mode: int = 0,
     contents: Snapshot | None = None,
 ) -> Openable:
-    """Give a sketch its engine. Only a file that exists can do without `options`."""
+    """Give a sketch its engine. `options` may be None only to open an existing shared file."""
     if hasattr(sketch, "_cms_engine"):
         raise RuntimeError("the sketch's __init__ has already run")
     if clock is not None:
@@ -46,14 +46,14 @@ def open_sketch(
 
 
 def unopened(cls: type[Openable], settings: dict[str, Any]) -> Openable:
-    """A subclass's `__init__` is not run, since only the subclass knows how to call it."""
+    """Make an instance with no engine. `__init__` is skipped, as a subclass's may take anything."""
     sketch = cls.__new__(cls)
     sketch._set_engine_options(**settings)
     return sketch
 
 
 def like(original: Openable, engine: Engine) -> Openable:
-    """A sketch of the same class and attributes, around another engine."""
+    """Wrap `engine` in a new sketch with the class and user attributes of `original`."""
     sketch = type(original).__new__(type(original))
     sketch._use_cms_engine(engine)
     set_attributes(sketch, attributes_of(original))

@@ -1,4 +1,4 @@
-"""Properties that give way to a user's own attributes."""
+"""A read-only property that an instance attribute of the same name can hide."""
 
 from collections.abc import Callable
 from typing import Any, Generic, Self, TypeVar, overload
@@ -7,7 +7,7 @@ T = TypeVar("T")
 
 
 class overridable_property(Generic[T]):
-    """For a name that an existing subclass may be assigning to."""
+    """A non-data descriptor, for names that users' subclasses may already be assigning to."""
 
     def __init__(self, read: Callable[[Any], T]) -> None:
         self._read, self.__doc__ = read, read.__doc__

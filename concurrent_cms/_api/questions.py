@@ -1,6 +1,8 @@
-"""What happened lately, what changed, and what is noise: the work behind those questions.
+"""The queries behind `last`, `rising`, `noise` and `top`, and the checks of their arguments.
 
-Each takes a copy under the sketch's lock, and does the rest on that while adds go on.
+The costly queries copy what they need under the sketch's lock, and then work on the copy while adds
+go on. A slice's *age* is 0 for the newest, 1 for the one before, and so on. An `asker` argument is
+the name of the call or option, for use in error messages.
 """
 
 import functools
@@ -21,7 +23,7 @@ from .._model.snapshot import Snapshot, Summary
 from .merging import merge_together
 
 Period = tuple[float, float]
-Riser = tuple[Any, float, float]  # a key, its recent rate and its earlier one
+Riser = tuple[Any, float, float]  # a key, its recent rate and its earlier rate
 
 _KEYS_AT_A_TIME = 1024  # enough to repay bringing each slice's table into the cache
 
@@ -43,13 +45,14 @@ def as_most_keys(options: Options, wanted: object, name: str) -> int:
 
 
 def slices_for_last(options: Options, seconds: object, asker: str) -> int:
-    """The current slice, and the fewest whole ones that make up `seconds`."""
+    """Count the current slice, plus the fewest whole slices that cover `seconds`."""
     window = need_window(options, asker)
     if (span := as_seconds(seconds, f"the time given to {asker}")) > window:
         raise SketchError(
             f"{asker} can go back at most the window's {window:g} seconds, not {shown(seconds)}"
         )
-    return 1 + math.ceil(span / options.slice_seconds * (1 - 1e-12))  # less the rounding error
+    # The factor keeps a floating-point error from adding a slice to an exact multiple.
+    return 1 + math.ceil(span / options.slice_seconds * (1 - 1e-12))
 
 
 def slices_for_rising(options: Options, seconds: object, asker: str) -> int:
@@ -67,21 +70,24 @@ def slices_for_rising(options: Options, seconds: object, asker: str) -> int:
 
 
 def frozen(source: ReadOperations) -> Engine:
-    """A private copy, whose clock stops at its first reading."""
+    """Return a private copy whose clock stops at its first reading, so that nothing expires."""
     copy = source.blank(source.options, functools.cache(lambda: now(source)))
     source.copy_to(copy, False)
     return copy
 
 
 def seconds_until_below(source: ReadOperations, key: object, limit: int) -> float:
-    """How long until the key's count is less than `limit`, which is above 0."""
+    """Return how long until expiry takes the key's count below `limit`, which must be positive."""
     tick, outlook = source.outlook(key)
     rotations = sum(estimate >= limit for estimate in outlook)
     return (tick + rotations) * source.options.slice_seconds - now(source)
 
 
 def newest(source: ReadOperations, slices: int) -> tuple[Snapshot, float]:
-    """Also gives the time. That is kept inside the newest slice, which the clock may have left."""
+    """Return a snapshot of the newest `slices` slices, and the current time.
+
+    The time is clamped to the snapshot's newest slice, which the clock may have left since.
+    """
     snapshot, length = source.newest_slices(slices), source.options.slice_seconds
     return snapshot, float(
         min(max(now(source), snapshot.tick * length), (snapshot.tick + 1) * length)
@@ -89,6 +95,7 @@ def newest(source: ReadOperations, slices: int) -> tuple[Snapshot, float]:
 
 
 def last(source: ReadOperations, slices: int) -> tuple[Engine, Period]:
+    """Merge the newest `slices` slices into an engine with no window. Also return their period."""
     snapshot, moment = newest(source, slices)
     together = source.blank(source.options.without_window(), None)
     merge_together(together, snapshot.each_slice())
@@ -96,12 +103,15 @@ def last(source: ReadOperations, slices: int) -> tuple[Engine, Period]:
 
 
 def noise(copy: Engine, ages: range | None = None) -> int:
+    """Return the 99th percentile of the error in estimates, over the slices of `ages` or all."""
     options = copy.options
     found = noise_in(copy.estimates(probes(options.width, options.depth), ages))
     return min(found, options.max_count)
 
 
 class Rise(NamedTuple):
+    """A candidate whose rate, in events a second, has risen. A `Riser` is its public form."""
+
     key: Candidate
     recent_rate: float
     earlier_rate: float
@@ -111,9 +121,9 @@ class Rise(NamedTuple):
 
 
 class Recent:
-    """The candidates of a window's newest slices, and their counts there.
+    """The top-key candidates of a window's newest slices, and their counts in those slices.
 
-    Slices are read one by one, since a sum of their tables would be noisier.
+    Estimates are summed slice by slice, since an estimate from the summed tables would be noisier.
     """
 
     def __init__(self, engine: Engine, slices: int) -> None:
@@ -129,12 +139,14 @@ class Recent:
             yield from ((self._keys[one], count) for one in sorted(tied, key=self._keys.spelling))
 
     def rises(self, spans: Spans, noise: int, most_keys: int) -> Iterator[Rise]:
+        """Return the `most_keys` largest gains in rate that neither noise nor chance explains."""
         options, recent = self._engine.options, self._counts
         earlier_ages = range(len(self._ages), options.ring_length)
         recent_seconds = spans.recent * options.slice_seconds
         earlier_seconds = spans.earlier * options.slice_seconds
         numbers = [number for number in self._heaviest_first if is_above(recent[number], noise)]
-        found: list[tuple[float, bytes, int, float, float]] = []  # each starts with minus its gain
+        # Each entry starts with the negated gain, so that the largest gain sorts first.
+        found: list[tuple[float, bytes, int, float, float]] = []
         for start in range(0, len(numbers) if most_keys else 0, _KEYS_AT_A_TIME):
             some = numbers[start : start + _KEYS_AT_A_TIME]
             # No key gains more than its recent rate, so the lighter ones need not all be read.
@@ -163,7 +175,10 @@ class Answer(NamedTuple):
 
 
 class Question(NamedTuple):
-    """All that a scrape or a view asks. `last` and `rising` are numbers of slices, or 0."""
+    """What a metrics scrape or a view of the command asks of a sketch.
+
+    `last` and `rising` are numbers of slices, or 0 if they are not asked for.
+    """
 
     most_keys: int
     last: int = 0
@@ -178,18 +193,20 @@ class Question(NamedTuple):
         last: object,
         rising: object,
         above_noise: object,
-        spelling: str,
+        name_format: str,
     ) -> Self:
-        """`spelling` makes an argument's name into what the user wrote, as "--{}" does."""
+        """Validate the user's arguments. `name_format`, such as "--{}", names them in errors."""
         return cls(
             most_keys,
-            0 if last is None else slices_for_last(options, last, spelling.format("last")),
-            0 if rising is None else slices_for_rising(options, rising, spelling.format("rising")),
+            0 if last is None else slices_for_last(options, last, name_format.format("last")),
+            0
+            if rising is None
+            else slices_for_rising(options, rising, name_format.format("rising")),
             as_choice(above_noise, "above_noise", bool, (True, False)),
         )
 
     def ask(self, source: ReadOperations) -> Answer:
-        """Every part of the answer is from one moment."""
+        """Answer the whole question from the counts of a single moment."""
         if not (self.last or self.rising or self.above_noise):
             return Answer(source.summary(self.most_keys), None, None)
         copy = frozen(source)

@@ -1,4 +1,4 @@
-"""`RateLimiter`: so many hits a period for each key, in fixed memory."""
+"""`RateLimiter`: a sliding-window limit on each key's hits, in fixed memory."""
 
 import copyreg
 import functools
@@ -24,14 +24,16 @@ from .overridable import overridable_property
 from .readable import Readable, engine_of, options_of
 from .sketch import Sketch, is_shared
 
-ADMITTED, REFUSED = "admitted", "refused"  # the folders inside a shared limiter's
+ADMITTED, REFUSED = "admitted", "refused"  # the subfolders of a shared limiter's folder
 
-# A flood can fall inside one slice, so they are few and wide.
+# A whole flood of keys can fall inside one slice, so the memory goes to a few wide slices.
 _SLICES, _DEPTH = 4, 5
-_STRICT_SLICES = 10  # it remembers a hit for one slice too long, and must still give 90%
+# A strict limiter remembers a hit for up to one slice too long. With ten slices, a client still
+# gets 90% of the rate.
+_STRICT_SLICES = 10
 _REFUSED_MEMORY, _TOP_KEYS = 256 * 1024, 20
 
-# Any other attribute is a subclass's or the user's, and follows a pickle.
+# Any other attribute belongs to a subclass or the user, and is kept in copies and pickles.
 _OWN_ATTRIBUTES = {"_cms_counts", "_cms_limit"}
 
 _claims = FolderClaims["RateLimiter"](
@@ -41,13 +43,16 @@ _claims = FolderClaims["RateLimiter"](
 
 
 def sketch_for_limits(memory: int, **options: Any) -> CountMinSketch:
-    """Clients choose their own keys, so the seed is secret unless one is given."""
+    """Make a limiter's sketch. The seed is secret by default, since clients choose their keys."""
     options = {"counter_bits": "auto", "conservative": True, "seed": "random", **options}
     return CountMinSketch.from_memory(memory, _DEPTH, **options)
 
 
 class _Counts:
-    """All of a limiter but its limit."""
+    """All of a limiter's state except its limit. Limiters from `with_limit` share one of these.
+
+    `owned` is false if the user supplied the `admitted` sketch through `from_sketch`.
+    """
 
     options: Options
 
@@ -79,20 +84,30 @@ else:
 
     class _Base:
         def hit(self, key: object, cost: int = 1) -> Decision:
-            """Judge a hit and count it as one step, giving a `Decision`. A refusal is free."""
+            """Atomically check a hit against the limit and, if it is allowed, spend `cost`.
+
+            Returns a `Decision`, which is true if the hit is allowed. A refused hit spends nothing.
+            """
             return self._hit_in_python(key, cost)
 
         def with_limit(self, limit: int) -> Self:
-            """The same counts under another limit, as for a plan; cheap enough for each request."""
+            """Return a limiter that shares these counts but has another limit.
+
+            This suits limits that vary by customer, and is cheap enough to call for each request.
+            """
             return self._with_limit_in_python(limit)
 
 
 class RateLimiter(_Base):
     """Lets each key through `limit` times in `per` seconds, in memory that a flood cannot grow.
 
-    With `shared=`, a folder, all the processes of a machine keep one limit. `memory` is the bytes
-    of counters, `mode` the files' permissions, and `clock` a function that returns seconds.
-    If it is `strict`, no span of `per` holds more than `limit`, as another service's quota needs.
+    If `shared` names a folder, all the processes of a machine that use it keep one limit. `memory`
+    is the size of the counters in bytes, `mode` is the shared files' permissions, and `clock` is a
+    function that returns seconds, in place of the wall clock.
+
+    By default, a client that keeps to the rate is not refused, but a burst can fit up to twice
+    `limit` into one span of `per` seconds. With `strict=True` no such span holds more than `limit`,
+    which suits calls against another service's quota.
 
     >>> limiter = RateLimiter(2, per=60)
     >>> [limiter.hit("198.51.100.7").allowed for _ in range(3)]
@@ -124,7 +139,8 @@ class RateLimiter(_Base):
             return sketch_for_limits(size, shared=place, mode=mode, **options, **more)
 
         admitted = sketch(ADMITTED, memory, slices=_STRICT_SLICES if strict else _SLICES)
-        # Its file is named after the seed, so the two sketches start afresh together.
+        # File names depend on the seed, so with one seed `refused` starts afresh whenever
+        # `admitted` does.
         seed = options_of(admitted).seed
         refused = sketch(REFUSED, _REFUSED_MEMORY, slices=_SLICES, seed=seed)
         self._start(_Counts(admitted, refused, strict, owned=True), limit)
@@ -133,9 +149,10 @@ class RateLimiter(_Base):
 
     @classmethod
     def from_sketch(cls, sketch: Any, limit: int, *, strict: bool = False) -> Self:
-        """A limiter that counts into any sketch with a window, a `RedisSketch` too.
+        """Make a limiter that counts into an existing sketch with a window, or a `RedisSketch`.
 
-        Its `refused` is this process's own, and it cannot `clear` or `refund`.
+        The period is the sketch's window, and `strict` needs at least ten slices. Such a limiter
+        cannot `clear` or `refund`, and its `refused` sketch counts only this process's refusals.
         """
         if not isinstance(sketch, Readable):
             raise wrong_type("sketch", "a sketch", sketch)
@@ -172,6 +189,7 @@ class RateLimiter(_Base):
             self._cms_counts, self._cms_limit = counts, limit
 
     def _check_crowding(self) -> int:
+        """Called by the C `hit`. Return how many hits may pass before the next call."""
         return self._cms_counts.watch.check()
 
     # Spending
@@ -191,27 +209,29 @@ class RateLimiter(_Base):
         return decision
 
     def peek(self, key: object, cost: int = 1) -> Decision:
-        """The `Decision` that `hit` would give now. Nothing is counted."""
+        """Return the `Decision` that `hit` would give now, without spending anything."""
         return self._judge_key(key, cost, False)
 
     def charge(self, key: object, cost: int = 1) -> None:
-        """Spend whatever the limit says, as when a cost is known only afterwards."""
+        """Spend `cost` even if that exceeds the limit, as when a cost is known only afterwards."""
         self._cms_counts.admitted.add(key, as_count(cost, "cost"))
         self._cms_counts.watch.count_call()
 
     def wait(
         self, key: object, cost: int = 1, *, timeout: float | timedelta | None = None
     ) -> Decision:
-        """`hit`, but sleep until it is allowed. A process serves one key's waiters in order.
+        """Sleep until a hit is allowed, then spend `cost` and return the `Decision`.
 
-        It refuses at once if `timeout` cannot be met, or the cost is above the limit.
+        Within a process, the waiters for one key are served in order of arrival. The result is a
+        refusal if `cost` is above the limit, or as soon as it is clear that the wait would exceed
+        `timeout` seconds.
         """
         return self._noting_refusal(key, waiting.wait(self._request_for(key, cost), timeout))
 
     async def wait_async(
         self, key: object, cost: int = 1, *, timeout: float | timedelta | None = None
     ) -> Decision:
-        """`wait`, for asyncio. A task that is cancelled spends nothing."""
+        """Like `wait`, but without blocking the asyncio loop. A cancelled task spends nothing."""
         decision = await waiting.wait_async(self._request_for(key, cost), timeout)
         return self._noting_refusal(key, decision)
 
@@ -222,14 +242,22 @@ class RateLimiter(_Base):
         queue = id(counts.engine), limit, encode(key)[0]
         return waiting.Request(queue, as_count(cost, "cost"), limit, span, judge)
 
-    # Forgiving
+    # Clearing and refunding
 
     def clear(self, key: object) -> bool:
-        """Forget what a key has spent. False, with the key still charged, if there is no room."""
+        """Forget everything that a key has spent, and return True.
+
+        Returns False, and leaves the key charged, if the limiter's fixed-size table of refunds is
+        full.
+        """
         return self._forgive_key(key, MAX_TOTAL)
 
     def refund(self, key: object, cost: int = 1) -> bool:
-        """Give back a key's newest spending, never below zero. False as for `clear`."""
+        """Give back up to `cost` of a key's most recent spending, and return True.
+
+        Returns False, and leaves the key charged, if the limiter's fixed-size table of refunds is
+        full.
+        """
         return self._forgive_key(key, cost)
 
     def _forgive_key(self, key: object, most: int, mark: object = None) -> bool:
@@ -239,14 +267,14 @@ class RateLimiter(_Base):
         return counts.watch.note_forgiving(had_room)
 
     def reset(self) -> None:
-        """Forget every key, the refused ones too, in every process that shares them."""
+        """Forget all spending and all refusals, in every process that shares this limiter."""
         counts = self._cms_counts
         if not isinstance(counts.admitted, Sketch):
             raise SketchError("a limiter on a RedisSketch cannot reset: its counts are the fleet's")
         counts.admitted.reset()
         counts.refused.reset()
 
-    # The rest
+    # Properties, closing and copying
 
     @overridable_property
     def limit(self) -> int:
@@ -260,12 +288,12 @@ class RateLimiter(_Base):
 
     @property
     def admitted(self) -> Any:
-        """The sketch of what has been spent, before refunds. Its `top()` shows who is busy."""
+        """The sketch of what each key has spent, before refunds. Its `top()` lists the busiest."""
         return self._cms_counts.admitted
 
     @property
     def refused(self) -> CountMinSketch:
-        """A sketch of the refused hits. Its `top()` shows who is turned away."""
+        """The sketch of each key's refused hits. Its `top()` lists the keys most often refused."""
         return self._cms_counts.refused
 
     def close(self) -> None:
@@ -321,7 +349,7 @@ if HAS_EXTENSION:
 
 
 def _count_many_of(source: Any) -> Callable[[memoryview], Sequence[int]]:
-    """Of a sketch or a `RedisSketch`, bypassing any override in a subclass."""
+    """Return the `count_many` of a sketch or a `RedisSketch`, bypassing any subclass's override."""
     if isinstance(source, Sketch):
         return lambda keys: Sketch.count_many(source, keys)
     return source._cms_engine.count_many  # type: ignore[no-any-return]

@@ -1,4 +1,4 @@
-"""The methods that only read, which the two sketches and `RedisSketch` all inherit."""
+"""The read-only methods that `CountMinSketch`, `LockedSketch` and `RedisSketch` all inherit."""
 
 from abc import ABC, abstractmethod
 from datetime import timedelta
@@ -17,17 +17,17 @@ AnyReadable = TypeVar("AnyReadable", bound="Readable")
 
 
 class Readable(ABC):
-    # Users subclass sketches, and may well have an `_engine` of their own.
+    # The `_cms_` prefix avoids clashes with users' subclasses, which may have their own `_engine`.
     _cms_engine: ReadOperations
     _cms_period: questions.Period | None = None
 
     @abstractmethod
     def _around_cms_engine(self, engine: Engine) -> "Readable":
-        """A sketch of the class that `copy` gives."""
+        """Wrap `engine` in a sketch of the class that `copy` returns."""
 
     @abstractmethod
     def _cms_identity(self) -> object:
-        """It is the same for two objects that hold the very same counts."""
+        """Return a value that is equal for two objects only if they use the same storage."""
 
     def count(self, key: object) -> int:
         """Estimate how often a key was added, as `sketch[key]` does. It is never too low."""
@@ -42,9 +42,10 @@ class Readable(ABC):
     __iter__ = None  # or Python would call __getitem__ with 0, 1, 2... for ever
 
     def top(self, n: int | None = None, *, above_noise: bool = False) -> list[tuple[Any, int]]:
-        """The heaviest keys and their estimates, largest first: at most `n`, and at most `top`.
+        """Return the heaviest keys as `(key, estimate)` pairs, largest first.
 
-        `above_noise` leaves out those whose estimates may be mostly other keys' counts.
+        The sketch must have been made with `top=k`. At most `k` keys are listed, or `n` if that is
+        fewer. `above_noise` leaves out keys whose estimates may be mostly other keys' counts.
         """
         options = self._cms_engine.options
         questions.need_top(options, "top()")
@@ -55,20 +56,21 @@ class Readable(ABC):
         return question.ask(self._cms_engine).summary.top()
 
     def rate(self, key: object) -> float:
-        """Events a second: the key's count over the time that the window now covers."""
+        """Return the key's events per second, averaged over the time that the window covers."""
         options = self._cms_engine.options
         window = questions.need_window(options, "rate()")
         return self.count(key) / (window + now(self._cms_engine) % options.slice_seconds)
 
     def history(self, key: object) -> list[int]:
-        """The key's estimate in each of a window's `slices + 1` slices, oldest first."""
+        """Return the key's estimate in each of the window's `slices + 1` slices, oldest first."""
         questions.need_window(self._cms_engine.options, "history()")
         return self._cms_engine.history(key)[1]
 
     def last(self, seconds: float | timedelta) -> "Readable":
-        """The latest part of a window, as a private sketch that has none and so never expires.
+        """Return the counts of the last `seconds` of the window, as a new private sketch.
 
-        It covers the current slice and the fewest whole ones that make up `seconds`: see `period`.
+        The result covers the current slice, plus the fewest whole slices that make up `seconds`,
+        and its `period` gives the exact times. It has no window, so its counts never expire.
         """
         slices = questions.slices_for_last(self._cms_engine.options, seconds, "last()")
         engine, period = questions.last(self._cms_engine, slices)
@@ -77,10 +79,11 @@ class Readable(ABC):
     def rising(
         self, seconds: float | timedelta, n: int | None = None
     ) -> list[tuple[Any, float, float]]:
-        """The keys that gained most in the last `seconds`, against the rest of the window.
+        """Return the keys whose rate rose most in the last `seconds`, against the earlier window.
 
-        Each is `(key, recent_rate, earlier_rate)`, in events a second, and the largest gain is
-        first. A gain that noise or chance explains is left out. There are at most `n`, and `top`.
+        Each item is `(key, recent_rate, earlier_rate)`, in events per second, with the largest gain
+        first. Gains that noise or chance could explain are left out. The sketch must have been made
+        with a window and `top=k`. At most `k` keys are listed, or `n` if that is fewer.
         """
         options = self._cms_engine.options
         slices = questions.slices_for_rising(options, seconds, "rising()")
@@ -88,42 +91,45 @@ class Readable(ABC):
         return questions.rising(questions.frozen(self._cms_engine), slices, most_keys)
 
     def noise(self) -> int:
-        """How far too high an estimate is now, at most, for 99 keys in 100."""
+        """Measure the current error: 99% of keys are overestimated by at most this much."""
         return questions.noise(questions.frozen(self._cms_engine))
 
     @overridable_property
     def period(self) -> tuple[float, float] | None:
-        """The `(start, end)` that a report or a result of `last` covers. Otherwise None."""
+        """The `(start, end)` times covered by a `Reporter`'s snapshot or a result of `last`.
+
+        It is None for any other sketch.
+        """
         return self._cms_period
 
     @property
     def total_count(self) -> int:
-        """The exact sum of all the counts added, or with a window, of those still inside it."""
+        """The exact sum of all the counts added, less any that have expired from a window."""
         return self._cms_engine.total()
 
     @property
     def error_bound(self) -> float:
-        """How far too high an estimate can be, but for a `delta` chance."""
+        """The most by which an estimate is too high, with probability `1 - delta`."""
         return self._cms_engine.options.epsilon * self._cms_engine.total()
 
     @property
     def max_count(self) -> int:
-        """The highest estimate. A counter that reaches it stays there, and does not wrap round."""
+        """The highest possible estimate. A counter that reaches it stays there, and never wraps."""
         return self._cms_engine.options.max_count
 
     @property
     def window(self) -> float | None:
-        """How many seconds back the counts go, or None if they are kept for good."""
+        """The length of the sliding window in seconds, or None if counts never expire."""
         return self._cms_engine.options.window
 
     @property
     def slices(self) -> int | None:
-        """How many slices make up the window, if there is one."""
+        """The number of slices (steps) in which the window slides, or None with no window."""
         return self._cms_engine.options.slices or None
 
     @overridable_property
     def distinct_count(self) -> int:
-        """How many different keys were counted, to about 1.6%. It needs `distinct=True`."""
+        """The estimated number of different keys, to about 1.6%. It needs `distinct=True`."""
         if not self._cms_engine.options.distinct:
             raise MissingOptionError("distinct_count needs a sketch made with distinct=True")
         return self._cms_engine.summary(0).distinct_count()
@@ -135,7 +141,7 @@ class _HasEngine(Protocol[AnyEngine]):
 
 
 def engine_of(sketch: _HasEngine[AnyEngine]) -> AnyEngine:
-    """The way past the public methods, which a subclass may override, for the library's own use."""
+    """Return a sketch's engine, so that the library can bypass a subclass's overrides."""
     return sketch._cms_engine
 
 

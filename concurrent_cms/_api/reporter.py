@@ -1,4 +1,7 @@
-"""`Reporter`: drains a sketch on a schedule."""
+"""`Reporter`: drains a sketch on a schedule, and passes the counts to a callback.
+
+The processes that report one shared sketch elect a single reporter through a `Role`, a file lock.
+"""
 
 import contextlib
 import errno
@@ -23,16 +26,17 @@ from .sketch import AnySketch, Sketch
 logger = logging.getLogger("concurrent_cms")
 
 _NOT_ASYNC = "callback must be a plain function, not an async one: its thread has no event loop"
-_PASSING_ERRORS = errno.EMFILE, errno.ENFILE, errno.ENOLCK
+_TRANSIENT_ERRORS = errno.EMFILE, errno.ENFILE, errno.ENOLCK
 
 
 class Reporter(Generic[AnySketch]):
-    """Every `interval` seconds, drains `sketch` and hands the snapshot to `callback`.
+    """Every `interval` seconds, empties `sketch` and passes a snapshot of its counts to `callback`.
 
-    Runs in its own thread, from `start` to `stop` or for a `with` block. A snapshot's `period` is
-    the time that it covers. If the callback raises, the error is logged and those counts go out
-    with the next snapshot. A forked child reports its own counts. Of the processes that report one
-    shared file, one at a time does so.
+    The reporter runs in its own thread, from `start` to `stop` or during a `with` block. Each
+    snapshot is a private sketch, whose `period` is the time that it covers. If the callback raises,
+    the error is logged and those counts are included in the next snapshot. A forked child reports
+    its own counts. If several processes have reporters for one shared sketch, only one process at a
+    time reports it.
     """
 
     __module__ = "concurrent_cms"
@@ -50,7 +54,7 @@ class Reporter(Generic[AnySketch]):
         if inspect.iscoroutinefunction(callback):
             raise TypeError(_NOT_ASYNC)
         self._sketch, self._callback = sketch, callback
-        self._unreported: list[Engine] = []  # drained, and owed to the sketch
+        self._unreported: list[Engine] = []  # counts of failed reports, to be put back
         self._role = None
         if (path := sketch._cms_engine.path) is not None:
             self._role = Role(f"{os.path.realpath(path)}.reporter", path, whole_process=True)
@@ -76,7 +80,7 @@ class Reporter(Generic[AnySketch]):
         return self
 
     def stop(self) -> None:
-        """Report what is left, if anything, and end the thread. A normal exit does this too."""
+        """Report any remaining counts, and end the thread. Python's normal exit does this too."""
         self._background.stop()
 
     def __enter__(self) -> Self:
@@ -86,11 +90,11 @@ class Reporter(Generic[AnySketch]):
         self.stop()
 
     def _take_role(self) -> bool:
-        """One process at a time reports a shared file."""
+        """Return whether this process should report. Only one at a time reports a shared file."""
         try:
             return (role := self._role) is None or role.try_take(self)
         except OSError as error:
-            if error.errno in _PASSING_ERRORS:
+            if error.errno in _TRANSIENT_ERRORS:
                 return False
             logger.warning("every process will report this shared sketch, not just one: %s", error)
             self._role = None
@@ -105,7 +109,8 @@ class Reporter(Generic[AnySketch]):
             self._report()
         else:
             self._periods.restart()
-        if is_uwsgi_master():  # which has no thread to go on with it
+        # uWSGI's master has no thread to make later reports, so it leaves the role to a worker.
+        if is_uwsgi_master():
             self._give_up_role()
 
     def _report(self) -> None:
@@ -114,14 +119,15 @@ class Reporter(Generic[AnySketch]):
             self._put_back()  # so that earlier counts go out with these
             self._hand_over(blank_like(self._sketch), unreported)
         except BaseException as error:
-            # Signal handlers run in any greenlet, so there an exit is the application's.
+            # A signal handler can run in any greenlet, so there a `SystemExit` may be the
+            # application's own.
             is_exit = isinstance(error, SystemExit) and current_greenlet() is not None
             if is_exit or isinstance(error, KeyboardInterrupt):
                 raise
-            if unreported is not self._unreported:  # this is a fork's copy of the report
+            if unreported is not self._unreported:  # a forked child, in its parent's report
                 return
             logger.exception("a report failed; its counts are kept")
-            if self._sketch._cms_engine.path is not None:  # where they are safe from a kill
+            if self._sketch._cms_engine.path is not None:  # in the file, the counts survive a kill
                 self._put_back_or_log()
 
     def _hand_over(self, counts: AnySketch, unreported: list[Engine]) -> None:
@@ -144,7 +150,10 @@ class Reporter(Generic[AnySketch]):
             raise
 
     def _put_back(self) -> None:
-        """Taking counts back empties their engine, so this is safe to interrupt and repeat."""
+        """Return the counts of failed reports to the sketch.
+
+        `take_back` empties its argument, so this is safe to interrupt and repeat.
+        """
         for counts in self._unreported[:]:
             self._sketch._cms_engine.take_back(counts)
             with contextlib.suppress(ValueError):
@@ -168,12 +177,13 @@ class Reporter(Generic[AnySketch]):
         try:
             self._flush()
         finally:
-            self._put_back_or_log()  # again, in case that was what Ctrl-C landed in
+            self._put_back_or_log()  # again, in case Ctrl-C interrupted the attempt in `_flush`
             self._give_up_role()
 
     def _forget_parent(self) -> None:
         self._unreported = []
         self._periods.restart()
-        # A shared sketch's counts belong to whoever drains them.
+        # The parent reports a private sketch's inherited counts. A shared sketch's counts belong to
+        # whichever process drains them.
         if self._sketch._cms_engine.path is None:
             self._sketch.reset()

@@ -1,4 +1,8 @@
-"""`RequestStats`: who is busy, failing or slow, in fixed memory."""
+"""`RequestStats`: which keys are busy, failing or slow, in fixed memory.
+
+It keeps one windowed sketch for each *measure*: requests, errors, slow requests and seconds. This
+file records into them, and `stats_reading.py` joins them into rows.
+"""
 
 import contextlib
 import copyreg
@@ -35,12 +39,13 @@ from .readable import Readable, engine_of, options_of
 from .sketch import Sketch, is_shared
 from .stats_reading import Reading
 
-# Of the memory. Times need wide counters, and few keys have an error or a slow request. Each width
-# is a multiple of one number, so a change of `memory` starts all four files afresh or none.
+# Each measure's share of the memory. Times need large counters, and few keys have an error or a
+# slow request. Every width is its share times one number, and files are named after their widths,
+# so a change of `memory` starts all four files afresh or none.
 _SHARES: dict[Measure, int] = {"requests": 12, "errors": 3, "slow": 3, "seconds": 14}
 _DEPTH, _SLICES, _TOP_KEYS = 4, 10, 100
 
-# Any other attribute is a subclass's or the user's, and follows a pickle.
+# Any other attribute belongs to a subclass or the user, and is kept in copies and pickles.
 _OWN_ATTRIBUTES = {"_cms_sketches", "_slow", "_stand_in", *(f"_count_{name}" for name in MEASURES)}
 
 _claims = FolderClaims["RequestStats"](
@@ -52,9 +57,10 @@ _claims = FolderClaims["RequestStats"](
 class RequestStats:
     """Counts each key's requests, errors, slow requests and time, over the last `window` seconds.
 
-    A request is slow if it takes more than `slow` seconds. With `shared=`, a folder, all the
-    processes of a machine keep one table. `memory` is the bytes of counters, `mode` the files'
-    permissions, and `clock` a function that returns seconds.
+    A request is slow if it takes more than `slow` seconds. If `shared` names a folder, all the
+    processes of a machine that use it keep one table. `memory` is the size of the counters in
+    bytes, `mode` is the shared files' permissions, and `clock` is a function that returns seconds,
+    in place of the wall clock.
 
     >>> tenants = RequestStats()
     >>> tenants.record("acme", 0.25)
@@ -78,12 +84,12 @@ class RequestStats:
         clock: Clock | None = None,
     ) -> None:
         window, slow = as_seconds(window, "window"), as_seconds(slow, "slow", least=0)
-        # Besides its slices, a window has one that is being filled, and a cache.
+        # A window has two tables besides its slices: the slice being filled, and a cache.
         column_nbytes = AUTO.counter_size * _DEPTH * (_SLICES + 2)
         columns_of_a_share = as_memory(memory) // sum(_SHARES.values()) // column_nbytes
         folder = None if shared is None else as_folder(shared)
         sketches: dict[Measure, Any] = {}
-        seed: int | str = "random"  # clients choose their own keys
+        seed: int | str = "random"  # secret, since clients choose their own keys
         for name, share in _SHARES.items():
             sketches[name] = CountMinSketch.from_dimensions(
                 share * columns_of_a_share,
@@ -98,7 +104,8 @@ class RequestStats:
                 shared=subfolder(folder, name),
                 mode=mode,
             )
-            # The others' files are named after the first one's seed, so all start afresh together.
+            # File names depend on the seed, so with the first sketch's seed all four start afresh
+            # together.
             seed = options_of(sketches[name]).seed
         self._start(sketches, slow)
         if folder is not None:
@@ -106,9 +113,11 @@ class RequestStats:
 
     @classmethod
     def from_sketches(cls, make: Callable[[str], Any], *, slow: float | timedelta = 1.0) -> Self:
-        """Count into `make(name)` for each measure's name: four sketches with one window and `top`.
+        """Make a table that counts into four sketches of your own.
 
-        With `RedisSketch`es, a fleet has one table. `close` closes them.
+        `make(name)` is called with "requests", "errors", "slow" and "seconds", and must return a
+        different sketch for each. All four need `top`, and the same `window` and `slices`. With
+        `RedisSketch`es, many machines keep one table. The table's `close` closes the sketches.
         """
         check_callable(make, "make")
         slow = as_seconds(slow, "slow", least=0)
@@ -130,27 +139,32 @@ class RequestStats:
     # Recording
 
     def record(self, key: object, seconds: float | timedelta = 0, *, error: bool = False) -> None:
-        """Count one request, which took `seconds`. A bad key or time records nothing."""
+        """Count one request that took `seconds`. A bad key or time raises, and counts nothing."""
         if type(seconds) is not float or not 0.0 <= seconds <= LONGEST_SPAN:
             seconds = as_seconds(seconds, "seconds", least=0)
         if self._stand_in is not None:
             key = self._stand_in(key)
-        if error:  # asked before anything is counted, since that too can raise
+        if error:  # tested before anything is counted, since `bool(error)` can raise
             self._count_requests(key)
             self._count_errors(key)
         else:
             self._count_requests(key)
-        # Also for no time at all, so that these two sketches see the same steps of the clock.
+        # A time of 0 is added too, so that the sketches of seconds and of requests see the same
+        # jumps of the clock.
         self._count_seconds(key, floor(seconds * MICROSECONDS + 0.5))
         if seconds > self._slow:
             self._count_slow(key)
 
     def time(self, key: object) -> "_Timer":
-        """A `with` block that records its duration, and an `Exception` as an error."""
-        encode(key)  # a bad one raises now, and not in place of the block's own exception
+        """Return a context manager that records its block as one request, with its duration.
+
+        If the block raises an `Exception`, the request counts as an error and the exception
+        propagates.
+        """
+        encode(key)  # a bad key raises here, where it cannot hide the block's own exception
         return _Timer(self, key)
 
-    # Asking
+    # Queries
 
     def top(
         self,
@@ -160,10 +174,12 @@ class RequestStats:
         last: float | timedelta | None = None,
         above_noise: bool = False,
     ) -> list[Row]:
-        """The rows that lead by "requests", "errors", "slow" or "seconds": at most `n`, and 100.
+        """Return the rows of the keys with the most "requests", "errors", "slow" or "seconds".
 
-        `last` keeps to the latest seconds of the window. `above_noise` leaves out keys whose
-        requests, or whose `by`, may be mostly other keys'.
+        `by` chooses among those. At most `n` rows are listed, up to a cap of 100 (with
+        `from_sketches`, the cap is the sketch's `top`). `last` restricts the counts to that many
+        recent seconds. `above_noise` leaves out keys whose requests, or whose `by`, may be mostly
+        other keys' counts.
         """
         above_noise = as_choice(above_noise, "above_noise", bool, (True, False))
         return self._reading(last).top(as_measure(by), as_count(n, "n"), above_noise=above_noise)
@@ -171,38 +187,45 @@ class RequestStats:
     def rising(
         self, seconds: float | timedelta, n: int = 20, *, by: Measure = "requests"
     ) -> list[tuple[Any, float, float]]:
-        """The keys that gained most in the last `seconds`, against the rest of the window.
+        """Return the keys whose rate rose most in the last `seconds`, against the earlier window.
 
-        Each is `(key, recent_rate, earlier_rate)`, in so much of `by` a second, as a sketch gives.
+        Each of at most `n` items is `(key, recent_rate, earlier_rate)`, with the largest gain
+        first. The rates are per second, of the measure `by`: "requests", "errors", "slow" or
+        "seconds".
         """
         slices = questions.slices_for_rising(requests_options(self), seconds, "rising()")
         return read(self).rising(as_measure(by), slices, as_count(n, "n"))
 
     def row(self, key: object, *, last: float | timedelta | None = None) -> Row:
-        """The row of any key, listed or not. No measure in it is too low."""
+        """Return any key's row, whether or not `top` lists it. Its numbers are never too low.
+
+        `last` restricts the counts to that many recent seconds.
+        """
         stored = key if self._stand_in is None else self._stand_in(key)
         return replace(self._reading(last).row(stored), key=key)
 
     def total(self, *, last: float | timedelta | None = None) -> Row:
-        """The row of all keys together, which is exact."""
+        """Return the exact row of all keys together, over the window or its `last` seconds."""
         return self._reading(last).total()
 
     def _reading(self, last: object) -> Reading:
         options = requests_options(self)
         return read(self, 0 if last is None else questions.slices_for_last(options, last, "last="))
 
-    # The rest
+    # Resetting, closing and copying
 
     def reset(self) -> None:
-        """Forget every request, in every process that shares them."""
+        """Forget every request, in every process that shares this table."""
         if not all(isinstance(sketch, Sketch) for sketch in self._cms_sketches.values()):
             raise SketchError("a table on a RedisSketch cannot reset: its counts are the fleet's")
-        for name in reversed(MEASURES):  # a request that overlaps is kept whole, or has no row
+        # `record` counts into "requests" first, and that sketch is reset last. So a concurrent
+        # request is either kept whole or has no row.
+        for name in reversed(MEASURES):
             self._cms_sketches[name].reset()
 
     def close(self) -> None:
-        """Detach from a shared folder, or send what is left to Redis."""
-        with contextlib.ExitStack() as closing:  # one that raises does not leave the others open
+        """Close the sketches: detach from a shared folder, or send any unsent counts to Redis."""
+        with contextlib.ExitStack() as closing:  # a failure does not leave the others open
             for sketch in self._cms_sketches.values():
                 closing.callback(sketch.close)
 
@@ -254,7 +277,7 @@ class _Timer:
 
 
 def requests_options(stats: RequestStats) -> Options:
-    """Those of its `requests`, whose window all four have."""
+    """Return the options of the "requests" sketch, whose window the other three share."""
     return options_of(stats._cms_sketches["requests"])
 
 
@@ -264,10 +287,11 @@ def read(stats: RequestStats, slices: int = 0) -> Reading:
 
 
 def path_beside(requests: CountMinSketch, folder: str, name: Any) -> str:
-    """Where the sketch of another measure is, in the same shared folder.
+    """Return the path of the measure `name`'s sketch that belongs with `requests` in `folder`.
 
-    While workers with two sets of options start, the four `current` files may not agree. So this is
-    the file that goes with `requests`; or if `from_sketches` chose other options, the folder.
+    While workers with different options are starting, the four subfolders' `current` files may
+    disagree. So the file's name is derived from the options of `requests`. If there is no such
+    file, as when `from_sketches` chose other options, the result is the measure's subfolder.
     """
     options = options_of(requests)
     width = options.width // _SHARES["requests"] * _SHARES[name]
@@ -294,10 +318,14 @@ def _check(sketches: dict[Measure, Any]) -> None:
 
 
 def _shortened(key: object) -> object:
-    """Sketches that hash differently can find each other's top keys only if those are whole."""
+    """Replace a key that is too long for a top-key label with a short text that includes its hash.
+
+    A truncated key can be looked up only by its digest, which is useless in a sketch that hashes
+    differently.
+    """
     encoded, _ = encode(key)
     if len(encoded) <= LABEL_SIZE:
         return key
     digest = hashlib.blake2b(encoded, digest_size=8).hexdigest()
-    start = key_of(encoded[: LABEL_SIZE // 2], b"", "...")  # by its bytes, so equal keys agree
+    start = key_of(encoded[: LABEL_SIZE // 2], b"", "...")  # from the bytes, so equal keys agree
     return f"{as_text(start).text[: LABEL_SIZE // 5]}[truncated {digest}]"

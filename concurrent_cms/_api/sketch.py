@@ -46,15 +46,17 @@ class Sketch(Readable):
         mode: int = 0o600,
         distinct: bool = False,
     ) -> None:
-        """Estimates exceed the truth by at most `epsilon * total_count`, but for a `delta` chance.
+        """Make a sketch of the given accuracy.
 
-        counter_bits  8, 16, 32 or 64; or, recommended, "auto", which is far more accurate
+        With probability `1 - delta`, an estimate is too high by at most `epsilon * total_count`.
+
+        counter_bits  8, 16, 32 or 64; or "auto" (recommended), which is far more accurate
         conservative  raise only the counters that must rise, for a smaller error
-        hash          "siphash13", or "fnv1a", which no seed protects
-        seed          up to 128 bits, or "random" if strangers choose your keys
+        hash          "siphash13"; or "fnv1a", in which no seed prevents deliberate collisions
+        seed          an integer of up to 128 bits; or "random", if strangers choose your keys
         top           how many of the heaviest keys `top()` can list
-        window        count only the last so many seconds
-        slices        the steps in which that window slides
+        window        count only the events of the last `window` seconds
+        slices        the number of steps in which that window slides
         clock         a function that returns seconds, in place of the wall clock
         shared        a file, or a folder, that all the processes of a machine count into
         mode          that file's permissions, if it is created
@@ -98,12 +100,12 @@ class Sketch(Readable):
 
     @classmethod
     def from_dimensions(cls, width: int, depth: int, **options: Any) -> Self:
-        """A sketch of `depth` rows of `width` counters. The options are the constructor's."""
+        """Make a sketch of `depth` rows of `width` counters, with the constructor's options."""
         return cls._of_size(Dimensions(width, depth), options)
 
     @classmethod
     def from_memory(cls, nbytes: int, depth: int = 4, **options: Any) -> Self:
-        """The widest sketch whose counters fit in `nbytes`. The options are the constructor's."""
+        """Make the widest sketch whose counters fit in `nbytes`, with the constructor's options."""
         return cls._of_size(Budget(nbytes, depth), options)
 
     @classmethod
@@ -123,30 +125,34 @@ class Sketch(Readable):
     # Counting
 
     def add(self, key: object, count: int = 1) -> int:
-        """Add `count` to a key and return its new estimate, as one step.
+        """Atomically add `count` to a key, and return the key's new estimate.
 
         A key is text, bytes, a number, None, a tuple of these, or a type given to `register_key`.
         """
         return self._cms_engine.add(key, count)
 
     def increment(self, key: object, count: int = 1) -> None:
-        """`add` without the answer, which is faster and gains from each core.
+        """Add `count` to a key without returning its estimate.
 
-        Every later call sees it, from any thread.
+        On the native engine this is faster than `add`, and scales across cores. Every later call
+        sees the count, from any thread.
         """
         self._cms_engine.increment(key, count)
 
     def try_add(self, key: object, limit: int, count: int = 1) -> bool:
-        """Add only if the estimate would stay within `limit`, as one step. True if it did."""
+        """Atomically add `count` if the estimate would stay within `limit`; return True if so."""
         return self._cms_engine.try_add(key, limit, count)
 
     def add_many(
         self, keys: Iterable[Any] | Mapping[Any, int], counts: Iterable[int] | None = None
     ) -> None:
-        """Add the keys of an iterable, a mapping to counts, an array or a data frame's column.
+        """Add many keys: an iterable, an array, a data frame's column, or a mapping to counts.
 
-        One bad item in a list, tuple, mapping, array or column adds nothing. Any other iterable
-        is streamed: each item counts as it arrives, and an error says how many came before it.
+        `counts` gives a count for each key, in the same order. Without it, each key counts once.
+
+        If a list, tuple, mapping, array or column has a bad item, nothing is added. Any other
+        iterable is streamed: each item counts as it arrives, and an error says how many items were
+        added before it.
         """
         batches.add_many(self._cms_engine, keys, counts)
 
@@ -157,11 +163,11 @@ class Sketch(Readable):
     @overload
     def count_many(self, keys: Iterable[Any]) -> "list[int] | array[int]": ...
     def count_many(self, keys: Iterable[Any]) -> "list[int] | array[int]":
-        """The keys' estimates: a list, or an `array("Q")` for an integer buffer."""
+        """Return the keys' estimates in a list, or in an `array("Q")` for a buffer of integers."""
         return batches.count_many(self._cms_engine, keys)
 
     def bounds(self, key: object) -> tuple[int, int]:
-        """The range that holds the key's true count, with probability `1 - delta`."""
+        """Return `(low, high)`, which holds the key's true count with probability `1 - delta`."""
         estimate, total = self._cms_engine.count_and_total(key)
         low = max(0, estimate - math.floor(self.epsilon * total))
         return low, total if estimate == self.max_count else estimate
@@ -169,11 +175,14 @@ class Sketch(Readable):
     # Whole sketches
 
     def copy(self) -> Self:
-        """A private sketch with the same options, and the counts of one moment."""
+        """Return a private (unshared) sketch with the same options and the counts of one moment."""
         return _copy(self, drain=False)
 
     def drain(self) -> Self:
-        """Return a copy and reset, as one step, so each add is in exactly one such copy."""
+        """Atomically copy and reset the sketch, and return the copy.
+
+        Each add is therefore in exactly one such copy, even while other threads are adding.
+        """
         return _copy(self, drain=True)
 
     def reset(self) -> None:
@@ -191,14 +200,17 @@ class Sketch(Readable):
             self._cms_engine.merge(snapshot, replace=True)
 
     def merge(self, other: "Sketch") -> None:
-        """Add the counts of `other`, as `+=` does. It has our options, or a larger `top`."""
+        """Add the counts of `other` to this sketch, as `+=` does.
+
+        The two sketches must have the same options, except that `other` may have a larger `top`.
+        """
         self._cms_engine.merge(_snapshot_to_merge(self, other, any_larger_top=True))
 
     def __add__(self, other: "Sketch") -> Self:
         return self.copy().__iadd__(other)
 
     def __radd__(self, other: Literal[0]) -> Self:
-        """`sum` starts from 0."""
+        """Support `sum(sketches)`, which starts from 0."""
         return self.copy() if type(other) is int and other == 0 else NotImplemented
 
     def __iadd__(self, other: "Sketch") -> Self:
@@ -216,7 +228,7 @@ class Sketch(Readable):
         )
 
     def false_positive_rate(self) -> float:
-        """The chance that a key which was never added counts above 0."""
+        """Return the probability that a key which was never added has an estimate above 0."""
         return self._cms_engine.snapshot().false_positive_rate()
 
     def close(self) -> None:
@@ -232,7 +244,7 @@ class Sketch(Readable):
     # Storing
 
     def to_bytes(self) -> bytes:
-        """The options and counts of one moment, for `from_bytes`. The bytes hold the seed."""
+        """Serialize the options and counts for `from_bytes`. The bytes reveal the seed."""
         return saved.to_bytes(self._cms_engine.snapshot())
 
     @classmethod
@@ -243,16 +255,16 @@ class Sketch(Readable):
         clock: Clock | None = None,
         **engine_options: Any,
     ) -> Self:
-        """The sketch that `to_bytes` stored. Damaged data raises `CorruptSketchError`."""
+        """Rebuild a sketch from `to_bytes`. Damaged data raises `CorruptSketchError`."""
         return _open_saved(unopened(cls, engine_options), data, clock)
 
     def save(self, path: Path) -> None:
-        """Write the sketch to a file for `load`. A crash leaves the old file or the new, whole."""
+        """Write the sketch to a file for `load`. A crash leaves either the old or the new file."""
         files.save(path, saved.write(self._cms_engine.snapshot()))
 
     @classmethod
     def load(cls, path: Path, *, clock: Clock | None = None, **engine_options: Any) -> Self:
-        """The sketch that `save` stored. A damaged file raises `CorruptSketchError`."""
+        """Read a sketch that `save` wrote. A damaged file raises `CorruptSketchError`."""
         return cls.from_bytes(files.load(path), clock=clock, **engine_options)
 
     def __copy__(self) -> Self:
@@ -284,7 +296,10 @@ class Sketch(Readable):
 
     @property
     def engine(self) -> str:
-        """`"native"`; or for the Python engine, by its hash, `"ctypes"` or `"python"`."""
+        """The implementation in use: `"native"`, `"ctypes"` or `"python"`.
+
+        These are the C extension, the Python engine with its hash in C, and pure Python.
+        """
         return self._cms_engine.name
 
     @property
@@ -302,12 +317,12 @@ class Sketch(Readable):
 
     @property
     def width(self) -> int:
-        """How many columns each row has. The wider, the smaller the error."""
+        """The number of counters in each row. A wider sketch has a smaller error."""
         return self._cms_engine.options.width
 
     @property
     def depth(self) -> int:
-        """How many rows there are. The more, the rarer an error past `error_bound`."""
+        """The number of rows. A deeper sketch is less likely to exceed `error_bound`."""
         return self._cms_engine.options.depth
 
     @property
@@ -351,7 +366,7 @@ class Sketch(Readable):
         return self._cms_engine.path
 
     def __repr__(self) -> str:
-        # No total: a repr must work where the lock cannot be had, as in a traceback.
+        # The total is left out: a repr must work where the lock cannot be taken, as in a traceback.
         if not hasattr(self, "_cms_engine"):
             return f"<{type(self).__name__}, not initialised>"
         options = self._cms_engine.options

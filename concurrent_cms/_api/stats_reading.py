@@ -1,7 +1,8 @@
-"""Joining the four sketches of a `RequestStats` into rows.
+"""Joining the four sketches of a `RequestStats`, one for each measure, into rows.
 
-A copy of them all would hold up requests for many milliseconds at each scrape. So they are read
-while they count, a key at a time, and the readings are lined up by their ticks.
+Copying all four would hold up requests for many milliseconds at each metrics scrape. So they are
+read in place, a key at a time, while they go on counting. A window may rotate between two reads, so
+counts are matched up by tick, which is a slice's number on the wall-clock grid.
 """
 
 import itertools
@@ -20,12 +21,13 @@ from . import questions
 
 ByTick = dict[int, int]
 
-# `record` counts the request first. So if that is read last, no error is seen without its request.
+# `record` counts into "requests" first. Reading that measure last means that no error is seen
+# without its request.
 _READING_ORDER = MEASURES[::-1]
 
 
 class Reading:
-    """One answer's view of the newest `slices` slices, or with 0, of the whole window."""
+    """The state of one query over the newest `slices` slices, or with 0, over the whole window."""
 
     def __init__(self, sources: Mapping[Measure, ReadOperations], slices: int = 0) -> None:
         self._sources, self._options = sources, sources["requests"].options
@@ -39,13 +41,16 @@ class Reading:
         self.span = self._span_of(self._slices, snapshot.tick, moment)
 
     def _span_of(self, slices: int, tick: int, moment: float) -> float:
-        """Of the newest `slices`, but for those before the window's first request."""
+        """Return the seconds in the newest `slices`, less any slices before the first request."""
         in_use = len(list(itertools.dropwhile(lambda total: not total, self._totals)))
         start = (tick + 1 - min(slices, in_use)) * self._options.slice_seconds
         return max(moment - start, SHORTEST_SPAN) if in_use else 0.0
 
     def _engine(self, measure: Measure) -> Engine:
-        """To ask about many keys at once. Only the native engine is quicker at that than a copy."""
+        """Return an engine for bulk reads: the live one if it is native, and otherwise a copy.
+
+        Only the native engine answers for many keys more quickly than it can be copied.
+        """
         if measure not in self._engines:
             source = self._sources[measure]
             is_native = source.name == "native"
@@ -77,8 +82,8 @@ class Reading:
         return sum(count for tick, count in counts.items() if tick >= self._first_tick)
 
     def _row(self, key: object, counts: dict[Measure, ByTick]) -> Row:
-        # Time in a slice where the key made no request is other keys' time. The exception is that
-        # of a request which was recorded just as the slice before ended.
+        # Time in a slice where the key made no request comes from collisions with other keys. The
+        # exception is a request that was being recorded as the previous slice ended.
         counts["seconds"] = {
             tick: microseconds
             for tick, microseconds in counts["seconds"].items()
@@ -116,7 +121,7 @@ class Reading:
         return [row for row in map(self._row_of, chosen.values()) if row.requests]
 
     def _leaders(self, measure: Measure, above_noise: bool) -> Iterator[Candidate]:
-        """Heaviest first."""
+        """Yield the measure's top keys, heaviest first."""
         for candidate, count in self._ranked(measure):
             if not above_noise:
                 yield candidate
@@ -139,7 +144,11 @@ class Reading:
     # What changed
 
     def rising(self, by: Measure, slices: int, most_keys: int) -> list[questions.Riser]:
-        """If a slice ends meanwhile, the two parts overlap. Then it is asked again, of a copy."""
+        """Return the keys whose rate of `by` rose most in the newest `slices`.
+
+        If the window rotates during the query, its recent and earlier parts overlap. The query is
+        then repeated on a copy.
+        """
         source, most_keys = self._sources[by], min(most_keys, self._sources[by].options.top)
         risers = self._rising(by, slices, most_keys)
         if self._engine(by).newest_slices(0).tick == self._recent(by, slices).tick:
@@ -148,7 +157,7 @@ class Reading:
         return of_a_copy._rising(by, slices, most_keys)
 
     def _rising(self, by: Measure, slices: int, most_keys: int) -> list[questions.Riser]:
-        """Every measure has the baseline of `requests`, since the others are often empty."""
+        """Take the spans from the totals of "requests", since other measures are often empty."""
         recent = self._recent(by, slices)
         if not (seconds := self._span_of(slices, recent.tick, recent.moment)):
             return []
@@ -161,10 +170,12 @@ class Reading:
         return [one.riser(MICROSECONDS) for one in itertools.islice(sure, most_keys)]
 
     def _is_time_beyond_chance(self, rise: questions.Rise, spans: Spans) -> bool:
-        """The test is for counts of events, and any gain in microseconds would pass it.
+        """Test a rise in seconds for significance.
 
-        So the key's time is scaled to add up to its requests, and then halved: a sum of durations
-        whose spread equals their mean varies twice as much as their count does.
+        The Poisson test is meant for counts of events, and any gain in microseconds would pass it.
+        So the key's time is scaled to add up to its number of requests, and then halved: a sum of
+        durations whose standard deviation equals their mean has twice the relative variance of
+        their count.
         """
         recent, earlier = rise.recent_rate * spans.recent, rise.earlier_rate * spans.earlier
         scale = sum(self._history(rise.key, "requests").values()) / 2 / (recent + earlier)
@@ -176,7 +187,7 @@ def _by_tick(newest_tick: int, counts: list[int]) -> ByTick:
 
 
 def _history_by_digest(digest: int, engine: Engine) -> ByTick:
-    """For a key that was too long to keep. Its digest finds it in any sketch with the same seed."""
+    """Return the history of a truncated key. Its digest finds it in any sketch with that seed."""
     options, tick = engine.options, engine.newest_slices(0).tick
     location = candidates.locations([(digest, options.hasher.columns_of(digest))], options.depth)
     return {

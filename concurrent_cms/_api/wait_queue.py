@@ -1,10 +1,11 @@
-"""The queues in which a process's threads and tasks wait their turn.
+"""First-in, first-out queues for the threads and asyncio tasks that wait on a rate limiter.
 
-An event loop can stop, or be blocked, while its tasks wait. So a queue is kept in groups: one for
-each loop, and one for all who block a thread. A group that cannot run is passed over as a whole,
-and has its place again if it resumes. Only the head of each group polls to notice that.
+An event loop can stop, or be blocked, while its tasks wait. So each queue is divided into *groups*:
+one for each event loop, and one for all the waiters that block a thread. A group that cannot run is
+skipped as a whole, and regains its place if it resumes. Only the head of each group polls, which
+shows that its group is alive and lets it notice when a group ahead is not.
 
-Each queue has its own lock, and nothing here asks a limiter.
+Each queue has its own lock. Nothing here calls a limiter: `waiting.py` does that.
 """
 
 import contextlib
@@ -26,28 +27,30 @@ if TYPE_CHECKING:
 Loop: TypeAlias = "AbstractEventLoop | None"  # None for a waiter that blocks its thread
 
 POLL_SECONDS = 1.0
-_MISSED_POLLS = 3  # after which a group is taken to be blocked
+_MISSED_POLLS = 3  # a group whose head misses this many polls is taken to be blocked
 
 
 class Place(enum.Enum):
     FIRST = enum.auto()
-    HEAD_OF_GROUP = enum.auto()  # nobody may be left to wake it, so it must poll
+    HEAD_OF_GROUP = enum.auto()  # the groups ahead may stall and never wake it, so it polls
     BEHIND = enum.auto()
 
 
 class Waiter:
-    """`wake` is called, from any thread, when its place may have changed."""
+    """One waiting call. `wake` is called, from any thread, when its place may have changed."""
 
     def __init__(self, queue: Hashable, cost: int, loop: Loop, wake: Callable[[], object]) -> None:
         self.cost, self.loop, self._wake, self._queue_name = cost, loop, wake, queue
         self.id = threading.get_ident() if loop is None else id(self)
-        self.ticket = 0
-        self.may_have_spent = False  # from just before a hit, until that is refused
+        self.arrival = 0
+        self.may_have_spent = False  # set just before a hit, and cleared if that is refused
         if (found := _queues.get().get(queue)) and found.needs_this_thread(loop):
-            self._queue_name = self  # in a signal handler or a task, it would wait for itself
+            # Joining would deadlock, as in a signal handler or a blocking call from a task. So this
+            # waiter gets a queue of its own.
+            self._queue_name = self
 
     def wake(self) -> None:
-        with contextlib.suppress(RuntimeError):  # it has been woken, or its loop is closed
+        with contextlib.suppress(RuntimeError):  # already woken, or its event loop is closed
             self._wake()
 
     def _live_groups(self) -> Iterator["_Group"]:
@@ -58,13 +61,14 @@ class Waiter:
         return any(self._live_groups())
 
     def cost_of_others(self, *, surely_unspent: bool) -> int:
+        """Sum the queued costs. `surely_unspent` omits any that a hit may just have spent."""
         return sum(
             group.cost - (group.head.cost if surely_unspent and group.head.may_have_spent else 0)
             for group in self._live_groups()
         )
 
     def check_in(self) -> Place:
-        """Join the queue if need be, and show that this waiter's group can run."""
+        """Join the queue if need be, renew the group's heartbeat, and return the waiter's place."""
         while True:
             queues, name = _queues.get(), self._queue_name
             queue = queues.get(name) or queues.setdefault(name, _Queue(name))
@@ -72,7 +76,7 @@ class Waiter:
                 return place
 
     def leave(self) -> None:
-        """It can be repeated, to finish one that was interrupted."""
+        """Leave the queue. This is idempotent, so a repeat completes an interrupted call."""
         if queue := _queues.get().get(self._queue_name):
             holding(queue.lock, queue.remove, self)
 
@@ -96,19 +100,23 @@ class _Group:
 
 
 class _Queue:
-    """What must change together changes with no call between, where a handler could raise."""
+    """The waiters for one key under one limit.
+
+    A signal handler can raise after any call, so fields that must change together are changed with
+    no call between them.
+    """
 
     def __init__(self, name: Hashable) -> None:
-        self.name, self.lock, self._tickets = name, threading.RLock(), itertools.count()
+        self.name, self.lock, self._arrivals = name, threading.RLock(), itertools.count()
         self.groups: dict[Loop, _Group] = {}
-        self._order: list[_Group] | None = None  # kept between changes, since every head polls
+        self._order: list[_Group] | None = None  # cached, since every group's head polls it
 
     def _sort(self) -> list[_Group]:
-        order = self._order = sorted(self.groups.values(), key=operator.attrgetter("head.ticket"))
+        order = self._order = sorted(self.groups.values(), key=operator.attrgetter("head.arrival"))
         return order
 
     def live_groups(self, own: Loop) -> Iterator[_Group]:
-        """In the order that their heads came."""
+        """Yield the groups that can run, in their heads' order of arrival. `own` always can."""
         now = time.monotonic()
         for group in self._order or holding(self.lock, self._sort):
             if group.loop is own or group.can_run(now):
@@ -126,14 +134,14 @@ class _Queue:
         return running is not None and running in self.groups
 
     def check_in(self, waiter: Waiter) -> Place | None:
-        """None if the last waiter has left meanwhile, which ended this queue."""
+        """Return None if this queue was discarded meanwhile, because its last waiter left."""
         if _queues.get().get(self.name) is not self:
             return None
         if (group := self.groups.get(waiter.loop)) is None:
             group = self.groups[waiter.loop] = _Group(waiter)
             self._order = None
         if waiter.id not in group.waiters:
-            waiter.ticket = next(self._tickets)
+            waiter.arrival = next(self._arrivals)
             group.waiters[waiter.id] = waiter
             group.cost += waiter.cost
         group.beat()
@@ -168,7 +176,11 @@ class _Queue:
 
 
 def _running_loop() -> Loop:
-    """Without importing asyncio, which is slow, and which another thread may be importing."""
+    """Return this thread's running event loop, if any.
+
+    This avoids importing asyncio, which is slow to import and may be half imported by another
+    thread.
+    """
     with contextlib.suppress(KeyError, AttributeError, RuntimeError):
         return cast(Loop, sys.modules["asyncio"].get_running_loop())
     return None

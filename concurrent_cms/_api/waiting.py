@@ -1,4 +1,7 @@
-"""When a waiter asks its limiter, how long it sleeps, and when it gives up."""
+"""`RateLimiter.wait` and `wait_async`: when to try a hit, how long to sleep, and when to give up.
+
+`wait_queue.py` keeps the waiters in order, and only the first in a queue tries to spend.
+"""
 
 import dataclasses
 import functools
@@ -15,30 +18,37 @@ from .._model.errors import SketchError
 from . import wait_queue
 from .wait_queue import Place, Waiter
 
+# The least time, in seconds, between the fallback checks of a waiter that expects to be woken.
 _SHORTEST_BACK_OFF = 60.0
 
 
 class Request(NamedTuple):
-    queue: Hashable  # the same for those who wait for one key under one limit
+    """What one call is waiting to spend, and how to ask its limiter."""
+
+    queue: Hashable  # names the queue, which is one for each key and limit
     cost: int
     limit: int
-    span: float  # so many seconds never hold more than `limit`
-    judge: Callable[[int, bool], Decision]  # of a cost, and whether to spend it
+    span: float  # the limiter never admits more than `limit` in this many seconds
+    judge: Callable[[int, bool], Decision]  # takes a cost, and whether to spend it
 
 
 def _seconds_until_room(request: Request, cost: int) -> float:
-    """The soonest that all of a cost could be spent, which may be many times the limit."""
+    """Return the least wait before all of `cost`, which may be many limits' worth, can be spent."""
     spans, rest = divmod(max(cost - 1, 0), max(request.limit, 1))
     return request.judge(min(rest + 1, cost), False).retry_after + spans * request.span
 
 
 def _answer_at_once(request: Request, waiter: Waiter, timeout: float) -> Decision | None:
-    """For one that is not in the queue. None if it should wait there, which needs some time."""
+    """Decide for a waiter that is not in the queue, or return None if it should join the queue.
+
+    With a timeout of 0, the result is never None.
+    """
     if request.cost <= request.limit and waiter.finds_others():
         if timeout == math.inf:
             return None
-        # Others may spend as this asks. One that can wait must not be refused for a cost that was
-        # counted twice, and one that cannot must not take the room of the first.
+        # A waiter ahead may be spending right now, so its cost may be in both the queue and the
+        # limiter. A caller that can wait leaves that cost out, so as not to be refused for a double
+        # count. A caller that cannot wait includes it, so as not to take the first waiter's room.
         cost_ahead = functools.partial(waiter.cost_of_others, surely_unspent=timeout > 0)
         ahead = cost_ahead()
         while (soonest := _seconds_until_room(request, ahead + request.cost)) > timeout:
@@ -52,8 +62,8 @@ def _answer_at_once(request: Request, waiter: Waiter, timeout: float) -> Decisio
     return decision if decision or decision.retry_after >= timeout else None
 
 
-def _take_turn(request: Request, waiter: Waiter, start: float, timeout: float) -> Decision | float:
-    """The final answer, or else how long to sleep unless it is woken."""
+def _poll(request: Request, waiter: Waiter, start: float, timeout: float) -> Decision | float:
+    """Check in, and try the hit if first. Return the final decision, or the seconds to sleep."""
     place, waited = waiter.check_in(), time.monotonic() - start
     left = timeout - waited
     if place is Place.FIRST:
@@ -62,14 +72,15 @@ def _take_turn(request: Request, waiter: Waiter, start: float, timeout: float) -
         if decision or decision.retry_after > left:
             return decision
         waiter.may_have_spent = False
-        # Room can come early: by a refund, or by a clock that is not the system's.
+        # Poll, since a refund or a custom clock can make room sooner than `retry_after` says.
         return min(decision.retry_after, wait_queue.POLL_SECONDS)
     if left <= 0:
         waiter.leave()
         return cast(Decision, _answer_at_once(request, waiter, 0))
     if place is Place.HEAD_OF_GROUP:
         return min(left, wait_queue.POLL_SECONDS)
-    # It will be woken, unless it is a greenlet that has come through a fork without its queue.
+    # This waiter will be woken, unless it is a greenlet that survived a fork, which its queue did
+    # not. So it still checks in, with exponential back-off.
     return min(left, max(waited, _SHORTEST_BACK_OFF))
 
 
@@ -91,18 +102,18 @@ def wait(request: Request, timeout: object) -> Decision:
     try:
         if (decision := _answer_at_once(request, waiter, seconds)) is not None:
             return decision
-        while not isinstance(sleep := _take_turn(request, waiter, start, seconds), Decision):
+        while not isinstance(sleep := _poll(request, waiter, start, seconds), Decision):
             wake_up.acquire(timeout=min(sleep, wait_queue.POLL_SECONDS) if is_main else sleep)
         return sleep
     finally:
         try:
             waiter.leave()
         finally:
-            waiter.leave()
+            waiter.leave()  # again, in case a signal handler's exception interrupted the first call
 
 
 async def wait_async(request: Request, timeout: object) -> Decision:
-    import asyncio  # which is slow to import, and the caller has it already
+    import asyncio  # not at the top, since it is slow to import; the caller has it already
 
     start, seconds, wake_up = time.monotonic(), _as_timeout(timeout), asyncio.Event()
     loop = asyncio.get_running_loop()
@@ -111,8 +122,9 @@ async def wait_async(request: Request, timeout: object) -> Decision:
     try:
         if (decision := _answer_at_once(request, waiter, seconds)) is not None:
             return decision
-        while not isinstance(sleep := _take_turn(request, waiter, start, seconds), Decision):
-            # Not `asyncio.timeout`, which works by cancelling, and gets that wrong in 3.11.2.
+        while not isinstance(sleep := _poll(request, waiter, start, seconds), Decision):
+            # `asyncio.timeout` is avoided: it works by cancelling, and gets that wrong in Python
+            # 3.11.2.
             timer = loop.call_later(sleep, wake_up.set)
             try:
                 await wake_up.wait()
@@ -124,4 +136,4 @@ async def wait_async(request: Request, timeout: object) -> Decision:
         try:
             waiter.leave()
         finally:
-            waiter.leave()
+            waiter.leave()  # again, in case a signal handler's exception interrupted the first call
