@@ -16,7 +16,7 @@ from .._model.packed import FULL
 from .notes import Note, Reason
 from .numerals import is_currency, numeral_in
 from .query import Query
-from .scanner.plan import Numbers
+from .scan_plan import Numbers
 
 MOST_PLACES = 18
 

@@ -14,7 +14,7 @@ from .formats.names import Names
 from .lines import Block, name_of
 from .notes import Note, Reason
 from .query import Key
-from .scanner.plan import Plan, plan_for
+from .scan_plan import Plan, plan_for
 from .totals import BYTES_AT_A_TIME, Totals
 
 # Repeats are summed before they reach the sketch, in less room if the scanner needs some too.

@@ -5,7 +5,7 @@ import re
 from ..lines import LONGEST_LINE
 from ..notes import Note, Reason
 from ..query import folded, index_of
-from ..scanner.plan import Grammar, Layout, Prefix
+from ..scan_plan import Grammar, Layout, Prefix
 from .base import QUOTED, SPACES, Context, LineFormat, Value, as_value, without_colours
 
 NAMES = "client user time method path query status bytes referrer agent".split()  # noqa: SIM905

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 from ..notes import Note, Reason
 from ..query import Key, Query
-from ..scanner.plan import Layout
+from ..scan_plan import Layout
 
 SPACES = " \t\v\f"
 FIRST_LINES = 100  # a header must be among them

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from ..lines import LONGEST_LINE
 from ..notes import Note, Reason
-from ..scanner.plan import Grammar, Layout
+from ..scan_plan import Grammar, Layout
 from .base import Context, Value, is_blank, picked
 from .tables import NeedsMoreLines, Row, Table
 

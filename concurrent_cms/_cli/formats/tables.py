@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from ..._model.errors import SketchError
 from ..notes import Note, Reason
 from ..query import Field, column_named, has_names, index_of
-from ..scanner.plan import Layout, title_starts
+from ..scan_plan import Layout, title_starts
 from .base import FENCE, FIRST_LINES, Context, Format, Value, is_blank
 
 SEPARATOR_LINE = re.compile(r'"?sep=([^"\w])"?[,;\t|\s]*$', re.IGNORECASE | re.ASCII)

@@ -4,7 +4,7 @@ import re
 
 from ..notes import Note, Reason
 from ..query import Field, folded, has_names, index_of
-from ..scanner.plan import Grammar, Layout
+from ..scan_plan import Grammar, Layout
 from .base import SPACES, Context, LineFormat, Value, picked
 from .tables import Row, Table
 

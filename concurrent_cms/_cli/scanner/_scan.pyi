@@ -1,7 +1,7 @@
 from typing import Self, final
 
 from ..query import Key
-from .plan import Plan
+from ..scan_plan import Plan
 
 @final
 class Scan:

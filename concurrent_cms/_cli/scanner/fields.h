@@ -12,7 +12,7 @@ enum { CMS_MOST_FIELDS = 32, CMS_MOST_CELLS = 4096, CMS_LONGEST_UNESCAPED = 2048
 
 typedef uint8_t cms_unescaped[CMS_LONGEST_UNESCAPED];
 
-/* `Layout` in plan.py describes these. */
+/* `Layout` in ../scan_plan.py describes these. */
 typedef enum { CMS_NO_GRAMMAR, CMS_WORDS, CMS_DELIMITED, CMS_ACCESS } cms_grammar;
 typedef enum { CMS_NO_PREFIX, CMS_FORWARDED_FOR, CMS_VIRTUAL_HOST } cms_prefix;
 enum { CMS_WHOLE_LINE = INT32_MAX, CMS_TITLE_START = 32 };

@@ -11,7 +11,7 @@
 #include "fields.h"
 #include "sums.h"
 
-/* `Plan` in plan.py describes these. */
+/* `Plan` in ../scan_plan.py describes these. */
 typedef enum { CMS_KEY, CMS_EQUAL, CMS_UNEQUAL, CMS_AMOUNT } cms_role;
 typedef enum { CMS_ZERO, CMS_WHOLE, CMS_UNAMBIGUOUS, CMS_DECIMAL } cms_numbers;
 

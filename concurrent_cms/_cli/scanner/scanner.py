@@ -7,8 +7,8 @@ from ..lines import Block, lines_in
 from ..notes import Reason
 from ..query import Query
 from ..records import Records
+from ..scan_plan import Plan
 from ..totals import BYTES_AT_A_TIME, Totals, kept
-from .plan import Plan
 
 try:
     from ._scan import Scan

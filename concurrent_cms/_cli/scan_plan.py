@@ -1,11 +1,11 @@
-"""What the scanner is told of an input and a query. module.c reads these in order."""
+"""What the scanner is told of an input and a query. scanner/module.c reads these in order."""
 
 from enum import IntEnum
 from typing import NamedTuple
 
-from ..query import Query
+from .query import Query
 
-_WHOLE_LINE, _MOST_FIELDS, _TITLE_START = 2**31 - 1, 32, 32  # as in fields.h
+_WHOLE_LINE, _MOST_FIELDS, _TITLE_START = 2**31 - 1, 32, 32  # as in scanner/fields.h
 
 
 class Grammar(IntEnum):
