@@ -1,4 +1,4 @@
-"""One text for one client, however a server or a proxy has spelled its address."""
+"""Finds a request's client address, in one canonical form however a server or proxy wrote it."""
 
 import logging
 import re
@@ -14,19 +14,22 @@ logger = logging.getLogger("concurrent_cms")
 
 NO_ADDRESS = "unknown"  # as on a Unix socket
 MAX_PROXIES = 64
-HEADER_TAIL = 8192  # our own proxies write at the right end, so no more of a header is read
+HEADER_TAIL = 8192  # trusted proxies append on the right, so only this much of a header is read
 
 _LONGEST_ADDRESS = 128
 _NAT64 = bytes.fromhex("0064ff9b")
-_HOLDING_IPV4 = bytes(10) + b"\xff\xff", _NAT64 + bytes(8)  # mapped, and translated (RFC 6052)
-# Each address here is one IPv4 client too, but only its network knows in which bits (RFC 8215).
+# Prefixes of IPv6 addresses that end in an IPv4 one: IPv4-mapped, and NAT64 (RFC 6052).
+_HOLDING_IPV4 = bytes(10) + b"\xff\xff", _NAT64 + bytes(8)
+# Local-use NAT64 (RFC 8215). Each address is one IPv4 client too, but which bits hold it depends on
+# the network, so the whole address is kept.
 _LOCALLY_TRANSLATED = _NAT64 + b"\x00\x01"
-_PORT = re.compile(r"\d+|_[\w.-]+")  # the second kind is hidden, as RFC 7239 allows
+_PORT = re.compile(r"\d+|_[\w.-]+")  # a number, or an obfuscated port of RFC 7239
 _ESCAPED = re.compile(r"\\(.)")
 _HEADER_NAME = re.compile(r"[A-Za-z0-9-]+")
 
-# One `name=value` of a Forwarded header and the separator before it, all back to front. Reading
-# from the right, nothing that a client sent can change where our proxies' parts begin.
+# Matches one `name=value` of a Forwarded header and the separator before it, in the reversed
+# header. When parsing from the right, nothing that a client sent can change where the trusted
+# proxies' parts begin.
 _REVERSED_PAIR = re.compile(
     r"""[ \t]*+(?:(?P<value>"(?:[^"]|"\\)*+"|[^ \t=;,"]*+)=(?P<name>[\w!\#$%&'*+.^`|~-]++))?+
         [ \t]*+(?P<separator>[;,]|\Z)""",
@@ -36,8 +39,8 @@ _REVERSED_PAIR = re.compile(
 Request = TypeVar("Request")
 
 
-def spelled_plainly(text: str, ipv6_prefix: int | None) -> str | None:
-    """With a prefix, an IPv6 address gives its network. None if `text` is no address."""
+def canonical_address(text: str, ipv6_prefix: int | None) -> str | None:
+    """The address in `text`, or with `ipv6_prefix` an IPv6 one's network. None if there is none."""
     if len(text) > _LONGEST_ADDRESS:
         return None
     text = text.strip(' \t"')
@@ -62,30 +65,34 @@ def _as_bytes(text: str) -> bytes | None:
         return None
 
 
-def _listed(header: str, hops: int) -> str:
-    """The entry so many from the right. Those to its left are whatever the client chose to send."""
+def _list_entry(header: str, hops: int) -> str:
+    """Entry number `hops` from the right. The client can forge any entries to the left of that."""
     entries = header[-HEADER_TAIL:].rsplit(",", hops)
     is_whole = len(entries) > hops or (len(entries) == hops and len(header) <= HEADER_TAIL)
     return entries[-hops].strip() if is_whole else ""
 
 
 def _forwarded_for(header: str, hops: int) -> str:
-    """The `for` of the element so many from the right, in a header of RFC 7239."""
+    """The `for` value of element number `hops` from the right, in a Forwarded header (RFC 7239)."""
     backwards, at, is_empty = header[: -HEADER_TAIL - 1 : -1], 0, True
     while hops and (pair := _REVERSED_PAIR.match(backwards, at)) and pair[0]:
-        value, name, separator = pair.groups()  # asking for a group by its name takes a lock
+        # access by name would take a lock in the interpreter
+        value, name, separator = pair.groups()
         if not separator and len(header) > HEADER_TAIL:
             break
         if hops == 1 and (name or "").lower() == "rof":
             return _ESCAPED.sub(lambda escaped: escaped[1], value[::-1])
         at, is_empty = pair.end(), is_empty and not name and separator != ";"
-        if separator != ";":  # RFC 9110 has an empty element count for nothing
+        if separator != ";":  # by RFC 9110, an empty list element does not count
             hops, is_empty = hops - (not is_empty), True
     return ""
 
 
 class AddressReader(Generic[Request]):
-    """`read_peer` gives a request's own address, and `read_header` the named header or None."""
+    """Reads the client's address from a request, through a given number of trusted proxies.
+
+    `read_peer` gives the address of the connection, and `read_header` the named header or None.
+    """
 
     def __init__(
         self,
@@ -102,7 +109,7 @@ class AddressReader(Generic[Request]):
         if not _HEADER_NAME.fullmatch(header):
             raise SketchError(f"header must be a name such as 'X-Real-IP', not {shown(header)}")
         self._header, self._warning = header.lower(), Once()
-        self._pick = _forwarded_for if self._header == "forwarded" else _listed
+        self._pick = _forwarded_for if self._header == "forwarded" else _list_entry
         is_list = self._header == "forwarded" or self._header.endswith("forwarded-for")
         self._hops = self.proxies if is_list else 1
 
@@ -111,11 +118,11 @@ class AddressReader(Generic[Request]):
             header = self._read_header(request, self._header)
             if header is None:
                 self._warn_once()
-            # Anything that is no address would be a new key each time, so it stands for the peer.
-            elif address := spelled_plainly(self._pick(header, self._hops), self._prefix):
+            # Text that is not an address could be a new key each time, so the peer's is used.
+            elif address := canonical_address(self._pick(header, self._hops), self._prefix):
                 return address
         peer = self._read_peer(request) or NO_ADDRESS
-        return (spelled_plainly(peer, self._prefix) or peer) if ":" in peer else peer
+        return (canonical_address(peer, self._prefix) or peer) if ":" in peer else peer
 
     def _warn_once(self) -> None:
         if self._warning.is_first():

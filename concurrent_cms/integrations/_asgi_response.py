@@ -10,7 +10,7 @@ _BODY_MESSAGES = "http.response.body", "http.response.zerocopysend", "http.respo
 
 
 class AsgiResponse:
-    """It ends with its last message. The application may go on, as with background tasks."""
+    """Times a response up to its last message. The app may run longer, as for background tasks."""
 
     failed = _client_left = False
     _ended_at: float | None = None
@@ -24,11 +24,11 @@ class AsgiResponse:
         return (self._ended_at or perf_counter()) - self._started_at
 
     async def run(self, app: App, scope: Scope) -> None:
-        """Being cancelled is no failure: some servers do that when the client leaves."""
+        """Cancellation is not a failure, since some servers cancel when the client leaves."""
         try:
             await app(scope, self._receive, self._send)
         except asyncio.CancelledError:
-            if not _is_being_cancelled():  # so it came from a task that the application awaited
+            if not _is_being_cancelled():  # the error came from a task that the app awaited
                 self._fail_unless_ended()
             raise
         except Exception:
@@ -37,11 +37,11 @@ class AsgiResponse:
         self._fail_unless_ended()
 
     def _fail(self) -> None:
-        """Frameworks raise when they find the client gone, and some then answer 500 to nobody."""
+        """Mark a failure, unless the client has left: frameworks then raise, or answer 500."""
         self.failed |= not self._client_left
 
     def _fail_unless_ended(self) -> None:
-        """The server then answers 500, or cuts the response short."""
+        """If the app stops before its response ends, the server answers 500 or cuts it short."""
         if self._ended_at is None:
             self._fail()
 

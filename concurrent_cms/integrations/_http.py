@@ -1,4 +1,4 @@
-"""What the WSGI and ASGI middleware share."""
+"""What the WSGI and ASGI middleware share: their constructors, and the rate-limit logic."""
 
 import contextlib
 import inspect
@@ -27,10 +27,12 @@ REFUSAL_HEADERS = (
     ("Content-Length", str(len(REFUSAL_BODY))),
 )
 FAILURE_STATUS = 500  # what a server answers when an application raises
+# Browsers send preflights by themselves, so those count under the key `(PREFLIGHT, key)`.
 PREFLIGHT = "CORS preflight"
 DEFAULT_IPV6_PREFIX = 64
 _QUOTA_TEXTS = "x-ratelimit-limit", "x-ratelimit-remaining", "x-ratelimit-reset"
-_QUOTA_NAMES = frozenset([*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)])  # read with no lock
+# Frozen, because a lookup in a plain set takes a lock when there is no GIL.
+_QUOTA_NAMES = frozenset([*_QUOTA_TEXTS, *map(str.encode, _QUOTA_TEXTS)])
 _NO_KEY, _SECONDS_BETWEEN_LOGS = "unknown", 60
 
 App = TypeVar("App")
@@ -55,7 +57,8 @@ class Counter(Protocol):
     def try_add(self, key: object, limit: int) -> bool: ...
 
 
-# Kept so that each warns once. A dict would take a lock to compare the tuples.
+# A cache, so that each reader warns only once. It is a list because a dict would take a lock in the
+# interpreter to compare tuple keys.
 _readers: list[tuple[tuple[object, ...], AddressReader[Any]]] = []
 
 
@@ -84,7 +87,7 @@ class _Middleware(Generic[App, Request]):
                 raise SketchError("trusted_proxies must be 0 with key=, which replaces the address")
         self._app = app
         self._key: Callable[[Request], Any] = reader.read if key is None else key
-        self._goes_by_peer = key is None and not reader.proxies
+        self._key_is_peer = key is None and not reader.proxies
 
     def _check_function(self, function: Any, name: str) -> None:
         check_callable(function, name)
@@ -110,9 +113,10 @@ class Counting(_Middleware[App, Request]):
         `trusted_proxies` is how many of your own proxies append to X-Forwarded-For.
         """
         self._set_app_and_key(app, key, trusted_proxies, None)
-        if not hasattr(sketch, "try_add"):  # a user's own stand-in for a sketch will do
+        if not hasattr(sketch, "try_add"):  # duck-typed sketches are accepted
             raise wrong_type("sketch", "a sketch", sketch)
-        # A subclass or a stand-in may have its own `add`, and expects it to be called.
+        # `increment` is faster, but a subclass or a duck-typed sketch expects its `add` to be
+        # called.
         self._count: Callable[[object], None] = (
             sketch.increment if type(sketch) is CountMinSketch else self._add
         )
@@ -128,7 +132,7 @@ class Counting(_Middleware[App, Request]):
         window, slices = self._sketch.window, self._sketch.slices
         if not (window and slices and self._limit):
             wait = math.inf
-        elif self._engine is None:  # a user's own stand-in for a sketch
+        elif self._engine is None:  # a duck-typed sketch, whose slices cannot be read
             wait = window + window / slices
         else:
             wait = seconds_until_below(self._engine, key, self._limit)
@@ -156,7 +160,10 @@ class Recording(_Middleware[App, Request]):
         self._stats, self._quiet_until = stats, -math.inf
 
     def _record_without_key(self, seconds: float, failed: bool) -> None:
-        """For an `except` block. A request that crashed is the likeliest to lack its key."""
+        """Log the current exception, and record the request under "unknown".
+
+        The request is not dropped, because one that crashed is the likeliest to lack its key.
+        """
         if (now := time.monotonic()) >= self._quiet_until:
             self._quiet_until = now + _SECONDS_BETWEEN_LOGS
             logger.exception(
@@ -165,7 +172,7 @@ class Recording(_Middleware[App, Request]):
                 _NO_KEY,
                 _SECONDS_BETWEEN_LOGS,
             )
-        with contextlib.suppress(Exception):  # the fault was not the key's, and has been logged
+        with contextlib.suppress(Exception):  # if this fails too, the cause was not the key
             self._stats.record(_NO_KEY, seconds, error=failed)
 
 
@@ -207,7 +214,9 @@ class Limiting(_Middleware[App, Request]):
                 check_can_refund(one)
         self._refund_if = refund_if
         self._limiter: Any = limiter
-        self._is_plain = self._goes_by_peer and isinstance(limiter, RateLimiter) and not refund_if
+        self._has_fast_path = (
+            self._key_is_peer and isinstance(limiter, RateLimiter) and not refund_if
+        )
         self._on_refusal = on_refusal
         self._sends_headers = as_choice(headers, "headers", bool, (True, False))
         self._enforce = as_choice(enforce, "enforce", bool, (True, False))
@@ -224,7 +233,7 @@ def hit_all(limiters: object, key: object, refunds: Refunds | None = None) -> De
     """
     if isinstance(limiters, RateLimiter):
         return limiters.hit(key) if refunds is None else _hit(limiters, key, refunds)
-    # Those that will refuse go first, so that the others are not charged.
+    # Hit the limiters that will refuse first, so that a refused request does not charge the others.
     judged = [(limiter, limiter.peek(key).allowed) for limiter in _as_list(limiters)]
     decisions = [_hit(limiter, key, refunds) for limiter, will_allow in judged if not will_allow]
     for limiter, will_allow in judged:
@@ -263,12 +272,17 @@ def _not_a_limiter(value: object) -> TypeError:
 
 
 def with_missing(theirs: _Pairs, ours: _Pairs) -> _Pairs:
+    """The app's headers, `theirs`, plus each of `ours` that the app has not set."""
     given = {name.lower() for name, _ in theirs}
     return [*theirs, *(header for header in ours if header[0].lower() not in given)]
 
 
 def with_tighter(theirs: _Pairs, quota: _Pairs) -> _Pairs:
-    """An inner limiter may have sent its own. The one with less left stays, or the later reset."""
+    """The app's headers, `theirs`, plus the X-RateLimit headers in `quota`.
+
+    If an inner limiter has set its own, the tighter set wins: the one with fewer hits remaining, or
+    on a tie the one with the later reset.
+    """
     for name, _ in theirs:
         if name.lower() in _QUOTA_NAMES:
             break

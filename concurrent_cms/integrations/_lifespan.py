@@ -1,4 +1,4 @@
-"""Flushes at an ASGI server's shutdown, which under uvicorn is the last word that a worker gets."""
+"""Flushes counts at ASGI lifespan shutdown, the last chance in a uvicorn worker after SIGTERM."""
 
 import asyncio
 import logging
@@ -16,7 +16,11 @@ Scope = MutableMapping[str, Any]
 Channel = Callable[..., Awaitable[Any]]
 App = Callable[..., Awaitable[None]]
 
-_LAST_WORDS = "lifespan.startup.failed", "lifespan.shutdown.complete", "lifespan.shutdown.failed"
+_FINAL_MESSAGES = (
+    "lifespan.startup.failed",
+    "lifespan.shutdown.complete",
+    "lifespan.shutdown.failed",
+)
 
 
 async def _flush_off_the_loop() -> None:
@@ -25,15 +29,15 @@ async def _flush_off_the_loop() -> None:
     except RuntimeError:
         await sys.modules["trio"].to_thread.run_sync(flush)
     else:
-        executor = ThreadPoolExecutor(1)  # the app may have shut the loop's own down
+        executor = ThreadPoolExecutor(1)  # the app may have shut down the default executor
         try:
             await loop.run_in_executor(executor, flush)
         finally:
             executor.shutdown(wait=False)
 
 
-class _Watch:
-    """Some frameworks hand their middleware the requests, and keep the lifespan."""
+class _MissingLifespanCheck:
+    """Warns once if requests arrive with no lifespan, which some frameworks keep to themselves."""
 
     is_needed = True
 
@@ -51,28 +55,29 @@ class _Watch:
             )
 
 
-watch = _Watch()
+missing_lifespan = _MissingLifespanCheck()
 
 
 def _server_mode(receive: Channel) -> object:
-    """uvicorn's `--lifespan`, which ASGI has no way to ask. None under any other server."""
+    """uvicorn's `--lifespan` setting, which ASGI does not expose. None under any other server."""
     return getattr(getattr(getattr(receive, "__self__", None), "config", None), "lifespan", None)
 
 
 async def serve_lifespan(app: App, scope: Scope, receive: Channel, send: Channel) -> None:
-    if isinstance(getattr(receive, "__self__", None), _Lifespan):  # an outer one of ours has it
+    # Another of our middleware, further out, already handles the lifespan.
+    if isinstance(getattr(receive, "__self__", None), _Lifespan):
         await app(scope, receive, send)
     else:
         await _Lifespan(receive, send).serve(app, scope)
 
 
 class _Lifespan:
-    """Lets the app speak for itself, and then says whatever it has left unsaid."""
+    """Passes the lifespan protocol to the app, and sends any replies that the app leaves out."""
 
     def __init__(self, receive: Channel, send: Channel) -> None:
         self._receive, self._send = receive, send
         self._events: set[str] = set()
-        self._speaks_something_else = False
+        self._sent_other_protocol = False
 
     async def receive(self) -> Scope:
         message: Scope = await self._receive()
@@ -81,11 +86,11 @@ class _Lifespan:
 
     async def send(self, message: Scope) -> None:
         if not message["type"].startswith("lifespan."):
-            self._speaks_something_else = True
+            self._sent_other_protocol = True
             raise RuntimeError(f"{message['type']!r} is no answer to a lifespan event")
         self._events.add(message["type"])
-        watch.is_needed = False
-        if message["type"] in _LAST_WORDS:
+        missing_lifespan.is_needed = False
+        if message["type"] in _FINAL_MESSAGES:
             await _flush_off_the_loop()  # after the app's own shutdown, which may count too
         await self._send(message)
 
@@ -93,12 +98,14 @@ class _Lifespan:
         try:
             await app(scope, self.receive, self.send)
         except Exception as error:
-            # Raising before it listens is how an app says that it has no lifespan.
-            if self._events and not self._speaks_something_else:
-                if self._events.isdisjoint(_LAST_WORDS):
+            # In ASGI, an app declines the lifespan by raising before it receives an event. An app
+            # that has taken part in the protocol has really failed.
+            if self._events and not self._sent_other_protocol:
+                if self._events.isdisjoint(_FINAL_MESSAGES):
                     await _flush_off_the_loop()
                 raise
-            # But so does one that cannot start. Django and Channels at least say which it is.
+            # An app that cannot start also raises early. Django and Channels can be told apart from
+            # that, because they decline with a ValueError that names the lifespan.
             mode = (
                 "auto"
                 if "lifespan" in str(error) and isinstance(error, ValueError)
@@ -114,7 +121,7 @@ class _Lifespan:
                 exc_info=mode != "auto",
             )
         for event in "lifespan.startup", "lifespan.shutdown":
-            if self._events.isdisjoint([f"{event}.complete", *_LAST_WORDS]):
+            if self._events.isdisjoint([f"{event}.complete", *_FINAL_MESSAGES]):
                 while event not in self._events:
                     await self.receive()
                 await self.send({"type": f"{event}.complete"})

@@ -1,4 +1,4 @@
-"""What the Prometheus and OpenTelemetry exporters share."""
+"""What the Prometheus and OpenTelemetry exporters share: turning sketches into labelled samples."""
 
 import re
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ from .._model.options import Options
 from .._model.row import MEASURES, Row
 from .._model.text import as_text
 
-_OF_A_SKETCH = {
+_SKETCH_METRICS = {
     "top": "Estimated count of each of the heaviest keys.",
     "events": "Events counted, over all keys.",
     "error_bound": "How far too high an estimated count can be.",
@@ -26,7 +26,7 @@ _OF_A_SKETCH = {
     "rising": "Events a second that each rising key has gained.",
     "noise": "How far too high an estimated count is now, at most, for 99 keys in 100.",
 }
-_OF_REQUEST_STATS = {
+_STATS_METRICS = {
     "requests": "Requests of each key that is busy, failing or slow, and of all others.",
     "errors": "Those of the requests that failed.",
     "slow": "Those of the requests that were slow.",
@@ -35,7 +35,7 @@ _OF_REQUEST_STATS = {
     "rising": "Requests a second that each rising key has gained.",
     "noise": "How far too high a key's requests are now, at most, for 99 keys in 100.",
 }
-_STATS_TOP = 20  # of each measure
+_STATS_TOP = 20  # keys listed by default for each of requests, errors, slow and seconds
 _OTHER = ("key", "other"), ("type", "other")
 
 T = TypeVar("T")
@@ -75,7 +75,7 @@ def as_labels(labels: Sequence[str] | None, pattern: re.Pattern[str]) -> tuple[s
     return tuple(labels)
 
 
-class Wanted(NamedTuple):
+class ExportOptions(NamedTuple):
     """An exporter's keywords, as they were given."""
 
     top: int | None
@@ -85,9 +85,12 @@ class Wanted(NamedTuple):
 
 
 def samplers_of(
-    source: Source | RateLimiter | RequestStats, name: str, wanted: Wanted, labels: tuple[str, ...]
+    source: Source | RateLimiter | RequestStats,
+    name: str,
+    wanted: ExportOptions,
+    labels: tuple[str, ...],
 ) -> dict[str, "Sampler"]:
-    """By the name that each is exported under."""
+    """The samplers for `source`, by the name that each is exported under. A limiter has two."""
     if isinstance(source, RequestStats):
         return {name: _StatsSampler(source, wanted, labels)}
     if isinstance(source, RateLimiter):
@@ -100,7 +103,7 @@ def samplers_of(
 class Sampler(ABC):
     descriptions: dict[str, str]
 
-    def __init__(self, options: Options, wanted: Wanted, labels: tuple[str, ...]) -> None:
+    def __init__(self, options: Options, wanted: ExportOptions, labels: tuple[str, ...]) -> None:
         self._options, self._labels = options, labels
         most_keys = as_most_keys(options, wanted.top, "top")
         self._question = Question.of(
@@ -111,7 +114,7 @@ class Sampler(ABC):
     def read(self) -> dict[str, list[Sample]]:
         """The samples of each metric in `descriptions`."""
 
-    def _those_in_use(self, descriptions: dict[str, str]) -> dict[str, str]:
+    def _enabled_metrics(self, descriptions: dict[str, str]) -> dict[str, str]:
         is_on = {
             "distinct": self._options.distinct,
             "rising": self._question.rising,
@@ -127,7 +130,8 @@ class Sampler(ABC):
         return named if set(types) == {"str"} else (*named, ("type", ",".join(types)))
 
     def _by_labels(self, values: Iterable[tuple[object, T]]) -> dict[_Labels, T]:
-        # A short key can spell out a truncated one's mark. The first keeps the series.
+        # A short key can look just like a longer one that was truncated. A series must be unique,
+        # so the first key keeps it.
         series: dict[_Labels, T] = {}
         for key, value in values:
             series.setdefault(self._labels_of(key), value)
@@ -141,14 +145,14 @@ class Sampler(ABC):
 
 
 class _SketchSampler(Sampler):
-    """All of a reading is from one moment."""
+    """Samples a sketch. All the metrics of one reading are from the same moment."""
 
-    def __init__(self, sketch: Source, wanted: Wanted, labels: tuple[str, ...]) -> None:
+    def __init__(self, sketch: Source, wanted: ExportOptions, labels: tuple[str, ...]) -> None:
         if not (isinstance(sketch, Readable) or hasattr(sketch, "total_count")):
             raise wrong_type("sketch", "a sketch, a RateLimiter or a RequestStats", sketch)
         self._sketch = sketch
         super().__init__(options_of(self._readable()), wanted, labels)
-        self.descriptions = self._those_in_use(_OF_A_SKETCH)
+        self.descriptions = self._enabled_metrics(_SKETCH_METRICS)
 
     def _readable(self) -> Readable:
         return self._sketch if isinstance(self._sketch, Readable) else self._sketch.copy()
@@ -170,17 +174,17 @@ class _SketchSampler(Sampler):
 
 
 class _StatsSampler(Sampler):
-    def __init__(self, stats: RequestStats, wanted: Wanted, labels: tuple[str, ...]) -> None:
+    def __init__(self, stats: RequestStats, wanted: ExportOptions, labels: tuple[str, ...]) -> None:
         self._stats = stats
         wanted = wanted._replace(top=_STATS_TOP if wanted.top is None else wanted.top)
         super().__init__(request_stats.requests_options(stats), wanted, labels)
-        self.descriptions = self._those_in_use(_OF_REQUEST_STATS)
+        self.descriptions = self._enabled_metrics(_STATS_METRICS)
 
     def read(self) -> dict[str, list[Sample]]:
         question, samples = self._question, dict[str, list[Sample]]()
         reading = request_stats.read(self._stats, question.last)
         rows = self._by_labels((row.key, row) for row in reading.leaders_of_all(question.most_keys))
-        total = reading.total()  # after the rows, so that it has all that they have
+        total = reading.total()  # read after the rows, so that it includes all their requests
         other = _rest_of(total, rows.values())
         for measure in MEASURES:
             samples[measure] = [
@@ -197,7 +201,10 @@ class _StatsSampler(Sampler):
 
 
 def _rest_of(total: Row, rows: Collection[Row]) -> Row:
-    """Rows can be too high, and can have only part of a request that was under way."""
+    """The row for all other keys: the total less `rows`, clamped so that it is consistent.
+
+    Rows can be overestimates, and can include only part of a request that was being recorded.
+    """
     requests, errors, slow, seconds = (
         max(0, getattr(total, name) - sum(getattr(row, name) for row in rows)) for name in MEASURES
     )

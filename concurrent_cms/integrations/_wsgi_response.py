@@ -1,7 +1,7 @@
 """Following one WSGI response to its end, to learn how long it took and whether it failed.
 
 A request leaves the processor's caches cold, so each Python call adds half a percent to a short
-one. That is why the middleware fills in a response's fields itself.
+request. That is why `WsgiResponse` has no constructor, and the middleware sets its fields.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -12,7 +12,7 @@ _FAILURE = "500"
 
 
 class Upload:
-    """Stands in for `wsgi.input`, since only a read that fails says that the client has gone."""
+    """Wraps `wsgi.input` to notice a failed read, the only sign that the client left mid-upload."""
 
     broke = False
 
@@ -36,9 +36,9 @@ class Upload:
 
 
 class WsgiResponse:
-    """It stands in for the body, and ends when that first runs out, raises or is closed."""
+    """Wraps the app's body. The response ends when the body first runs out, raises or is closed."""
 
-    environ: WSGIEnvironment | None  # until it ends
+    environ: WSGIEnvironment | None  # None once the response has ended
     start_response: StartResponse
     end: Callable[["WsgiResponse"], None]
     started_at: float
@@ -64,14 +64,14 @@ class WsgiResponse:
 
     def __iter__(self) -> Iterator[bytes]:
         try:
-            for chunk in self.body:  # noqa: UP028 - `yield from` would close it a second time
+            for chunk in self.body:  # noqa: UP028 - `yield from` would close the body twice
                 yield chunk
         except GeneratorExit:
             raise
         except BaseException:
             self.end_in_an_exception()
             raise
-        if not self.status:  # the server will raise
+        if not self.status:  # the app never called `start_response`, so the server will raise
             self.status = _FAILURE
         self.end(self)
 
@@ -91,19 +91,23 @@ class WsgiResponse:
         self.end(self)
 
     def as_unusual_body(self) -> Iterable[bytes] | None:
-        """What to give the server for a body that it looks at before iterating. None for others."""
+        """What to return in place of a body that servers inspect: a file, or one with a length.
+
+        None for an ordinary body, for which this object itself is returned.
+        """
         assert self.environ is not None
         body = self.body
         if hasattr(body, "seekable") or type(body) is self.environ.get("wsgi.file_wrapper"):
             if "wsgi.file_wrapper" not in self.environ or not _is_a_file(body):
                 return self
-            self.end(self)  # a server sends a file by itself only if it gets the very same object
+            # A server uses `sendfile` only if it gets the very same object, so stop timing.
+            self.end(self)
             return body  # type: ignore[no-any-return]
         return _Sized(self) if hasattr(body, "__len__") else None
 
 
 def _is_a_file(body: Any) -> bool:
-    """Bare, as under uWSGI, or in a server's wrapper. A stream is not: it may well break."""
+    """Whether `body` is a seekable file, bare (uWSGI) or wrapped. A stream may yet fail midway."""
     file = getattr(body, "filelike", None) or getattr(body, "file", body)
     try:
         return bool(file.seekable())
@@ -112,7 +116,7 @@ def _is_a_file(body: Any) -> bool:
 
 
 class _Sized:
-    """A server sets Content-Length itself for a body of one chunk."""
+    """Passes on the body's length, since a server sets Content-Length for a body of one chunk."""
 
     def __init__(self, response: WsgiResponse) -> None:
         self._response, self.close = response, response.close

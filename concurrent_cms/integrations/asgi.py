@@ -10,7 +10,7 @@ from . import _http
 from ._addresses import HEADER_TAIL, MAX_PROXIES, AddressReader
 from ._asgi_response import AsgiResponse
 from ._http import Headers
-from ._lifespan import App, Channel, Scope, serve_lifespan, watch
+from ._lifespan import App, Channel, Scope, missing_lifespan, serve_lifespan
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 
@@ -45,7 +45,8 @@ def client_address(
 
 
 async def _awaited(result: Any) -> Any:
-    # `isawaitable` asks an abstract class, which takes a lock that every thread shares.
+    # Test cheaply first: `isawaitable` checks an abstract class, under a lock that all threads
+    # share.
     might_be = hasattr(result, "__await__") or inspect.isgenerator(result)
     return await result if might_be and inspect.isawaitable(result) else result
 
@@ -69,7 +70,7 @@ async def _refuse(scope: Scope, send: Channel, headers: Headers) -> None:
 
 
 def _adding(ours: Headers, send: Channel, *, is_quota: bool) -> Channel:
-    """A quota's headers replace a looser one's. Any others give way to the app's own."""
+    """Wrap `send` to add headers. A quota's replace looser ones; others never replace the app's."""
 
     async def send_with_headers(message: Scope) -> None:
         if message["type"] == "http.response.start":
@@ -95,8 +96,8 @@ class CountingMiddleware(_http.Counting[App, Scope]):
     async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
         if scope["type"] != "http":
             return await _pass_on(self._app, scope, receive, send)
-        if watch.is_needed:
-            watch.check()
+        if missing_lifespan.is_needed:
+            missing_lifespan.check()
         key = self._key(scope)
         if type(key) is not str:
             key = await _awaited(key)
@@ -121,8 +122,8 @@ class StatsMiddleware(_http.Recording[App, Scope]):
     async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
         if scope["type"] != "http":
             return await _pass_on(self._app, scope, receive, send)
-        if watch.is_needed:
-            watch.check()
+        if missing_lifespan.is_needed:
+            missing_lifespan.check()
         response = AsgiResponse(receive, send)
         try:
             await response.run(self._app, scope)
@@ -151,8 +152,8 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
     async def __call__(self, scope: Scope, receive: Channel, send: Channel) -> None:
         if scope["type"] != "http":
             return await _pass_on(self._app, scope, receive, send)
-        if watch.is_needed:
-            watch.check()
+        if missing_lifespan.is_needed:
+            missing_lifespan.check()
         limiter = self._limiter if self._choose is None else await _awaited(self._choose(scope))
         key = None if limiter is None else self._key(scope)
         if type(key) is not str:
@@ -180,20 +181,20 @@ class RateLimitMiddleware(_http.Limiting[App, Scope]):
     ) -> None:
         answering = Once()
 
-        async def settle(status: int) -> None:
+        async def refund_if_due(status: int) -> None:
             if self._refund_if and answering.is_first() and await _awaited(self._refund_if(status)):
                 for refund in refunds:
                     refund()
 
-        async def settle_and_send(message: Scope) -> None:
+        async def refund_and_send(message: Scope) -> None:
             if message["type"] == "http.response.start":
-                await settle(message["status"])
+                await refund_if_due(message["status"])
             await send(message)
 
         try:
-            await self._app(scope, receive, settle_and_send)
+            await self._app(scope, receive, refund_and_send)
         except Exception:
-            await settle(_http.FAILURE_STATUS)
+            await refund_if_due(_http.FAILURE_STATUS)
             raise
 
 

@@ -12,7 +12,7 @@ from .._api.rate_limiter import RateLimiter
 from .._api.request_stats import RequestStats
 from .._atomic import Once
 from ._extras import needs_extra
-from ._metrics import Sample, Sampler, Source, Wanted, as_labels, check_name, samplers_of
+from ._metrics import ExportOptions, Sample, Sampler, Source, as_labels, check_name, samplers_of
 
 with needs_extra("otel", "opentelemetry.metrics"):
     from opentelemetry.metrics import CallbackOptions, Meter, Observation, get_meter
@@ -25,7 +25,7 @@ _NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]{0,242}")
 _LABEL_NAME = re.compile(r"[a-zA-Z][-_./a-zA-Z0-9]*")
 _MOST_SERIES, _WARN_AT = 2000, 1500  # the SDK's default limit, for each instrument
 _UNITS = {"distinct": "{key}", "rising": "{event}/s", "seconds": "s", "span": "s"}
-_WITH_KEYS = "top", "rising", "requests"  # the other measures have the keys of the last
+_WITH_KEYS = "top", "rising", "requests"  # errors, slow and seconds have the keys of requests
 
 logger = logging.getLogger("concurrent_cms")
 
@@ -56,7 +56,7 @@ def observe_sketch(
     keys that may be noise, and adds `{name}.noise`.
     """
     check_name(name, _NAME)  # the SDK would raise later, as the application sets it up
-    wanted = Wanted(top, last, rising, above_noise)
+    wanted = ExportOptions(top, last, rising, above_noise)
     samplers = samplers_of(sketch, name, wanted, as_labels(labels, _LABEL_NAME))
     for longer_name in samplers:
         check_name(longer_name, _NAME)
@@ -86,15 +86,15 @@ def _observe(sampler: Sampler, name: str, meter: Meter | None) -> None:
 
 
 class _Observer:
-    """The API has no callback for several instruments, so they share out one reading.
+    """Shares one reading among several gauges, since the API has a separate callback for each.
 
-    An instrument that asks for its part a second time has begun the next collection.
+    A gauge that asks for its samples a second time has begun the next collection.
     """
 
     def __init__(self, sampler: Sampler, name: str) -> None:
         self._sampler = sampler
         self._counters = {metric: _SeriesCounter(f"{name}.{metric}") for metric in _WITH_KEYS}
-        self._collecting = threading.local()  # each reader collects in its own thread
+        self._collecting = threading.local()  # each metric reader collects in its own thread
 
     def observe(self, metric: str, _: CallbackOptions) -> list[Observation]:
         unclaimed: dict[str, list[Sample]] = vars(self._collecting)
@@ -107,6 +107,8 @@ class _Observer:
 
 
 class _SeriesCounter:
+    """Warns when a gauge's keys approach the SDK's cardinality limit."""
+
     def __init__(self, name: str) -> None:
         self._name, self._warning = name, Once()
         self._series_so_far: set[tuple[tuple[str, str], ...]] = set()

@@ -7,7 +7,7 @@ from datetime import timedelta
 from .._api.rate_limiter import RateLimiter
 from .._api.request_stats import RequestStats
 from ._extras import needs_extra
-from ._metrics import Source, Wanted, as_labels, check_name, samplers_of
+from ._metrics import ExportOptions, Source, as_labels, check_name, samplers_of
 
 with needs_extra("prometheus", "prometheus_client"):
     from prometheus_client.metrics_core import Metric
@@ -44,7 +44,7 @@ class SketchCollector(Collector):
         above_noise: bool = False,
     ) -> None:
         check_name(name, _METRIC_NAME)
-        wanted = Wanted(top, last, rising, above_noise)
+        wanted = ExportOptions(top, last, rising, above_noise)
         self._samplers = samplers_of(sketch, name, wanted, as_labels(labels, _LABEL_NAME))
 
     def describe(self) -> Iterable[Metric]:

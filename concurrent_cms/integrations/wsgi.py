@@ -14,7 +14,7 @@ from ._wsgi_response import Upload, WsgiResponse
 
 __all__ = ["CountingMiddleware", "RateLimitMiddleware", "StatsMiddleware", "client_address"]
 
-_ASKS_FOR_A_METHOD = "HTTP_ACCESS_CONTROL_REQUEST_METHOD"
+_PREFLIGHT_HEADER = "HTTP_ACCESS_CONTROL_REQUEST_METHOD"
 
 
 def _peer(environ: WSGIEnvironment) -> str | None:
@@ -58,8 +58,8 @@ class CountingMiddleware(_http.Counting[WSGIApplication, WSGIEnvironment]):
     _make_reader, _awaits = staticmethod(_reader), False
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        key = environ.get("REMOTE_ADDR") if self._goes_by_peer else None
-        if not key or ":" in key:  # or else it is plain IPv4, and a call is saved
+        key = environ.get("REMOTE_ADDR") if self._key_is_peer else None
+        if not key or ":" in key:  # fast path: an IPv4 peer is already canonical
             key = self._key(environ)
         if key is None:
             pass
@@ -77,7 +77,7 @@ class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
     """
 
     _make_reader, _awaits = staticmethod(_reader), False
-    _usual_body: type | None = None  # the latest type that needed nothing special
+    _usual_body: type | None = None  # the last body type that needed no special handling
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         response = WsgiResponse()
@@ -87,7 +87,7 @@ class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
         response.started_at = perf_counter()
         try:
             response.body = body = self._app(environ, response.start)
-        except BaseException:  # a worker's timeout is no `Exception`, under gunicorn or gevent
+        except BaseException:  # under gunicorn or gevent, a timeout is not an `Exception`
             response.end_in_an_exception()
             raise
         if type(body) is not self._usual_body:
@@ -104,7 +104,7 @@ class StatsMiddleware(_http.Recording[WSGIApplication, WSGIEnvironment]):
         # Frameworks answer 500 to a client that has left during its upload.
         failed = response.status >= "5" and not (response.upload and response.upload.broke)
         try:
-            key = environ.get("REMOTE_ADDR") if self._goes_by_peer else None
+            key = environ.get("REMOTE_ADDR") if self._key_is_peer else None
             if not key or ":" in key:
                 key = self._key(environ)
             if key is not None:
@@ -120,11 +120,11 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         key, app = environ.get("REMOTE_ADDR"), self._app
-        # The usual request is spared the calls in `_judge`, which would double what it costs.
-        if self._is_plain and key and ":" not in key and _ASKS_FOR_A_METHOD not in environ:
+        # Fast path: the calls in `_decide` would double the cost of the usual request.
+        if self._has_fast_path and key and ":" not in key and _PREFLIGHT_HEADER not in environ:
             decision = self._limiter.hit(key)
         else:
-            decision, app = self._judge(environ)
+            decision, app = self._decide(environ)
             if decision is None:
                 return app(environ, start_response)
         if not decision.allowed and self._enforce:
@@ -133,7 +133,7 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
             return app(environ, start_response)
 
         def start_with_quota(status, headers, exc_info=None):  # type: ignore[no-untyped-def]
-            # It has no annotations, because they would be evaluated for each request.
+            # No annotations here, because they would be evaluated for each request.
             headers = with_tighter(headers, quota_headers(decision))
             if exc_info is None:
                 return start_response(status, headers)
@@ -141,7 +141,8 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
 
         return app(environ, start_with_quota)
 
-    def _judge(self, environ: WSGIEnvironment) -> tuple[Decision | None, WSGIApplication]:
+    def _decide(self, environ: WSGIEnvironment) -> tuple[Decision | None, WSGIApplication]:
+        """Hit the request's limiters. Returns the decision (None if exempt) and the app to run."""
         limiter = self._limiter if self._choose is None else self._choose(environ)
         if limiter is None or (key := self._key(environ)) is None:
             return None, self._app
@@ -167,29 +168,32 @@ class RateLimitMiddleware(_http.Limiting[WSGIApplication, WSGIEnvironment]):
 
 
 class _Refunding:
-    """One request's app. If that starts its response only as it is iterated, its body too."""
+    """Wraps the app for one request, and refunds its hits if `refund_if` accepts the status.
+
+    If the app calls `start_response` only once its body is iterated, this wraps the body too.
+    """
 
     def __init__(
         self, app: WSGIApplication, refund_if: Callable[[int], object], refunds: _http.Refunds
     ) -> None:
         self._app, self._refund_if, self._refunds, self._has_status = app, refund_if, refunds, False
 
-    def _settle(self, status: int) -> None:
-        """An error may replace the first status, so each is asked about."""
+    def _refund_if_due(self, status: int) -> None:
+        """Called for each status, since an app may replace its first one after an error."""
         self._has_status = True
         if self._refunds and self._refund_if(status):
             while self._refunds:
                 self._refunds.pop()()
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
-        def start_and_settle(status: str, *rest: Any, **named: Any) -> Any:
-            self._settle(int(status[:3]))
+        def refund_and_start(status: str, *rest: Any, **named: Any) -> Any:
+            self._refund_if_due(int(status[:3]))
             return start_response(status, *rest, **named)
 
         try:
-            self._body = self._app(environ, start_and_settle)
+            self._body = self._app(environ, refund_and_start)
         except Exception:
-            self._settle(_http.FAILURE_STATUS)
+            self._refund_if_due(_http.FAILURE_STATUS)
             raise
         return self._body if self._has_status else self
 
@@ -198,11 +202,11 @@ class _Refunding:
 
     def close(self) -> None:
         if not self._has_status:
-            self._settle(_http.FAILURE_STATUS)
+            self._refund_if_due(_http.FAILURE_STATUS)
         if hasattr(self._body, "close"):
             self._body.close()
 
 
 def _is_preflight(environ: WSGIEnvironment) -> bool:
     is_options = environ.get("REQUEST_METHOD") == "OPTIONS"
-    return is_options and "HTTP_ORIGIN" in environ and _ASKS_FOR_A_METHOD in environ
+    return is_options and "HTTP_ORIGIN" in environ and _PREFLIGHT_HEADER in environ

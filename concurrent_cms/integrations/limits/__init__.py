@@ -6,6 +6,7 @@
 
 import importlib
 
-importlib.import_module("._storages", __name__)  # a statement could be made lazy, and never run
+# An import statement could be made lazy, and would then never register the scheme.
+importlib.import_module("._storages", __name__)
 
 __all__: list[str] = []

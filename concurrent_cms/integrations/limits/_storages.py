@@ -1,4 +1,4 @@
-"""The storage classes that `limits` finds by their scheme."""
+"""The storage classes that the `limits` package finds by URI scheme. _windows.py does the work."""
 
 import logging
 import os
@@ -54,12 +54,12 @@ def _open(uri: str | None, options: dict[str, Any]) -> Windows:
 def _parsed(value: Any, base: int) -> object:
     try:
         return int(value, base)
-    except (TypeError, ValueError):  # it is a number already, or is about to be refused
+    except (TypeError, ValueError):  # already a number, or invalid, which the caller reports
         return value
 
 
 def _period_of(key: str) -> int | None:
-    """Some calls give no period, but `limits` ends its keys with one, as in `/2/minute`."""
+    """The period in seconds, from the end of a key such as `.../2/minute`. Some calls pass none."""
     *_, multiple, unit = "", *key.rsplit("/", 2)
     if unit in GRANULARITIES and multiple.isdecimal() and int(multiple):
         return int(multiple) * GRANULARITIES[unit].GRANULARITY.seconds

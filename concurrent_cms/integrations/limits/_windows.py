@@ -1,4 +1,8 @@
-"""The three strategies of `limits`, each on a sketch for each period."""
+"""The three strategies of the `limits` package, with a sketch for each strategy and period.
+
+`expiry` is that package's name for a limit's period, in seconds. An engine's `spending` gives the
+current tick and a key's count in each slice, oldest first, less any that was forgiven.
+"""
 
 import contextlib
 import itertools
@@ -62,7 +66,7 @@ class Windows:
         return self._period(FIXED, expiry).engine.add_to_slice(key, _whole(amount), None, None) or 0
 
     def fixed_window(self, key: str, expiry: float) -> tuple[int, float]:
-        """The count, and when it ends."""
+        """The key's count in the current window, and the time at which that window ends."""
         tick, (_, count) = self._period(FIXED, expiry).engine.spending(key)
         return count, (tick + 1) * expiry if count else process.wall_time()
 
@@ -72,8 +76,13 @@ class Windows:
         )
 
     def moving_window(self, key: str, limit: int, expiry: float) -> tuple[float, int]:
-        """`limits` adds the period to the start, which must give the time when room comes free."""
+        """The window's start and the key's count.
+
+        `limits` reports the start plus the period as the reset time. So the start is worked out
+        backwards from the rotation at which the count will first fall.
+        """
         tick, spending = self._period(MOVING, expiry).engine.spending(key)
+        # The key's count now, and after each further rotation.
         outlook = list(itertools.accumulate(reversed(spending)))[::-1]
         count = min(outlook[0], limit)
         if not count:
@@ -89,7 +98,7 @@ class Windows:
             if current + amount > room:
                 return False
             if engine.add_to_slice(key, amount, room, tick) is not None:
-                return True  # or else the window has moved on, or others have taken the room
+                return True  # otherwise retry: the window rotated, or others took the room
 
     def sliding_window(self, key: str, expiry: float) -> tuple[int, float, int, float]:
         tick, (previous, current) = self._period(SLIDING, expiry).engine.spending(key)
@@ -97,7 +106,7 @@ class Windows:
         return previous, left if previous else 0.0, current, left + expiry
 
     def clear(self, key: str, strategies: Iterable[str], expiry: float | None) -> None:
-        """With no `expiry`, in every period."""
+        """Forgive a key's whole count in the period `expiry`, or with None in every period."""
         for strategy in strategies:
             for seconds in self._periods_in_use(strategy):
                 if expiry in (None, seconds):
@@ -105,7 +114,7 @@ class Windows:
                     period.watch.note_forgiving(period.engine.forgive(key, MAX_TOTAL, None))
 
     def _periods_in_use(self, strategy: str) -> set[float]:
-        """Other workers' too."""
+        """The periods that this process has opened, or that any worker has in the folder."""
         periods = set(self._periods[strategy].copy())
         for name in os.listdir(self._folder) if self._folder else ():
             with contextlib.suppress(ValueError):
@@ -123,7 +132,7 @@ class Windows:
 
 
 def _whole(cost: float) -> int:
-    """The other storages take a fraction."""
+    """A cost rounded up to a whole number. The other storages of `limits` accept fractions."""
     if type(cost) is int and cost >= 0:
         return cost
     is_fraction = isinstance(cost, numbers.Real | Decimal) and 0 <= cost < math.inf

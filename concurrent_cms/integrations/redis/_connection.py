@@ -1,7 +1,7 @@
-"""A client of our own, with the settings of the user's.
+"""Makes a private Redis client with the same settings as the application's.
 
-Sharing theirs would let our thread hold its locks across a fork, or put one socket to use in two
-processes. It would also make the application's commands wait behind ours.
+If the application's client were shared, our thread could hold its locks across a fork, or one
+socket could end up in use by two processes. The application's commands would also wait behind ours.
 """
 
 import copy
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from ..._model.checks import wrong_type
 from ..._runtime.hosts import is_uwsgi_master
 
-LIBRARIES = "redis", "valkey"  # the second is a fork of the first, and answers to the same names
+LIBRARIES = "redis", "valkey"  # valkey is a fork of redis-py, with the same class names
 
 if TYPE_CHECKING:
     import redis
@@ -29,10 +29,12 @@ Library = Any
 Connect = Callable[[], Any]
 
 _SECONDS_IF_NO_TIMEOUT = 30.0
-_SECONDS_WITH_NO_THREAD = 0.9  # to connect, and again to be answered
+# uWSGI's master has no background thread, so the caller itself waits for Redis. This applies once
+# to connecting and once to the reply.
+_SECONDS_IN_UWSGI_MASTER = 0.9
 _TIMEOUTS = "socket_timeout", "socket_connect_timeout"
-# These tie a connection to the pool or the client that they came from.
-_OF_THE_POOL = "maint_", "oss_cluster_", "orig_", "himport_", "cache", "client_cache"
+# Settings with these prefixes tie a connection to its original pool or client, so are not copied.
+_POOL_PREFIXES = "maint_", "oss_cluster_", "orig_", "himport_", "cache", "client_cache"
 
 
 class InheritedCallError(ConnectionError):
@@ -40,6 +42,7 @@ class InheritedCallError(ConnectionError):
 
 
 def library_of(client: object) -> Library:
+    """The module, `redis` or `valkey`, that `client` comes from. Raises if it is unsuitable."""
     if inspect.iscoroutinefunction(getattr(client, "execute_command", None)):
         raise TypeError(
             "client must be a redis.Redis, not one from redis.asyncio: a RedisSketch syncs in a "
@@ -54,6 +57,7 @@ def library_of(client: object) -> Library:
 
 
 def connector_for(client: Any, library: Library) -> Connect:
+    """A function that makes a new client with the settings of `client`."""
     if not isinstance(client, library.RedisCluster):
         return functools.partial(_like_single, client, library)
     manager = client.nodes_manager
@@ -62,10 +66,12 @@ def connector_for(client: Any, library: Library) -> Connect:
 
 
 def _settings(theirs: dict[str, Any], library: Library) -> dict[str, Any]:
-    settings = {name: value for name, value in theirs.items() if not name.startswith(_OF_THE_POOL)}
+    settings = {
+        name: value for name, value in theirs.items() if not name.startswith(_POOL_PREFIXES)
+    }
     if is_uwsgi_master():
         settings["retry"] = library.retry.Retry(library.backoff.NoBackoff(), 0)
-        return settings | dict.fromkeys(_TIMEOUTS, _SECONDS_WITH_NO_THREAD)
+        return settings | dict.fromkeys(_TIMEOUTS, _SECONDS_IN_UWSGI_MASTER)
     unset = [name for name in _TIMEOUTS if settings.get(name) is None]
     return settings | dict.fromkeys(unset, _SECONDS_IF_NO_TIMEOUT)
 
@@ -81,7 +87,7 @@ def _like_pool(theirs: Any, library: Library) -> Any:
     settings = _settings(theirs.connection_kwargs, library)
     settings["connection_class"] = theirs.connection_class
     if type(theirs).__module__.partition(".")[0] != library.__name__:
-        ours = copy.copy(theirs)  # it may make connections its own way
+        ours = copy.copy(theirs)  # a custom pool class may make connections its own way
         library.ConnectionPool.__init__(ours, max_connections=theirs.max_connections, **settings)
         return ours
     if not isinstance(theirs, library.SentinelConnectionPool):
@@ -99,7 +105,8 @@ def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]
     settings = _settings(theirs, library)
     settings[f"{library.__name__}_connect_func"] = client.user_on_connect_func
     settings.pop("db", None)
-    if manager.from_url:  # its settings are then a pool's, and only a URL has them taken so
+    # These are then a pool's settings, which the client accepts as such only with a URL.
+    if manager.from_url:
         host, port = min(addresses)
         settings["url"] = f"redis://{f'[{host}]' if ':' in host else host}:{port}"
     return library.RedisCluster(
@@ -112,9 +119,10 @@ def _like_cluster(client: Any, library: Library, addresses: set[tuple[str, int]]
 
 
 def hang_up(client: Any) -> None:
-    """`close` alone leaves a sentinel's connections open, and those of valkey's cluster."""
+    """Close every connection. `close` alone misses a sentinel's, and a valkey cluster's."""
     pool = getattr(client, "connection_pool", None)
-    if type(pool).__module__.partition(".")[0] in LIBRARIES:  # any other shares the user's
+    # The shallow copy of a custom pool shares the application's sentinels, which must stay open.
+    if type(pool).__module__.partition(".")[0] in LIBRARIES:
         for sentinel in getattr(getattr(pool, "sentinel_manager", None), "sentinels", ()):
             sentinel.close()
     if hasattr(client, "disconnect_connection_pools"):
@@ -123,7 +131,7 @@ def hang_up(client: Any) -> None:
 
 
 class Connection:
-    """It connects when it is first used, and again in a forked child."""
+    """A client that connects on first use, and connects afresh in a forked child."""
 
     def __init__(self, connect: Connect, library: Library) -> None:
         self._connect, self.library, self._pid = connect, library, os.getpid()

@@ -1,4 +1,8 @@
-"""How a `RedisSketch` counts into its ledger. Nothing here touches the network."""
+"""The methods that add to a `RedisSketch`. They count into its local ledger, and not into Redis.
+
+An add goes into the ledger's `fresh` sketch. Its estimate also includes the `earlier` sketches,
+which hold the fleet's counts and any that are being sent: see _ledger.py.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
@@ -35,7 +39,7 @@ class LocalCounts(Readable):
         notice_fork()
 
     def _after_adding(self) -> None:
-        if self._closed:  # meanwhile, so its last sync may have missed these counts
+        if self._closed:  # closed during this add, so the final sync may have missed it
             self.sync()
 
     def add(self, key: object, count: int = 1) -> int:
@@ -48,6 +52,7 @@ class LocalCounts(Readable):
         for layer in earlier or ():
             estimate += layer.count(key)
         self._after_adding()
+        # If a sync moved counts meanwhile, the sum may have missed them or counted them twice.
         if earlier is None or self._ledger.earlier() is not earlier:
             return self.count(key)
         return estimate if estimate < self._max_count else self._max_count

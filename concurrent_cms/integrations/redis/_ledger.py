@@ -1,10 +1,16 @@
-"""Where a `RedisSketch` keeps its counts, and how far each has got. Nothing here uses the network.
+"""The ledger holds a `RedisSketch`'s local counts, and records how far they are towards Redis.
 
-An add goes into `fresh`. A sync moves all of that into a *parcel*, sends it, and then rebuilds the
-*known* counts from the fleet's log, which by then includes the parcel. Every answer is the sum of
-the three. There are two known sketches, so that one can be rebuilt while the other is read.
+A count passes through three sketches, and every estimate is the sum of the three:
+
+  fresh    added here since the last sync began
+  parcel   drained from `fresh` by a sync, and being sent to the fleet's log in Redis
+  known    the fleet's counts, rebuilt from that log at each sync
+
+A parcel has *landed* once Redis has appended it to the log. It is dropped when the known counts
+include it. Those are double-buffered, so that one copy can be rebuilt while the other is read.
 
 With top keys, an add also goes into `undrained`, which only supplies their names: see _leaders.py.
+Nothing here uses the network.
 """
 
 import math
@@ -24,44 +30,49 @@ Layers = tuple[CountMinSketch, ...]
 
 
 class Ledger(ABC):
-    """All but its sketches, `earlier` and the two properties are for whoever is syncing."""
+    """A ledger's interface. Only the caller that won `try_to_sync` may advance a parcel.
+
+    Any thread may use the sketches, `earlier`, `staleness` and `last_error`.
+    """
 
     fresh: CountMinSketch
     undrained: CountMinSketch | None
-    ticket: bytes | None  # of the parcel
-    has_landed: bool  # likewise
+    ticket: bytes | None  # the id from Redis that lets the parcel land once
+    has_landed: bool  # whether the parcel is in the log
     last_error: Exception | None
 
     @abstractmethod
     def earlier(self) -> Layers | None:
-        """What to add to `fresh` for an answer. None while counts are moving.
+        """The known counts, followed by any parcel. None while counts are moving out of `fresh`.
 
-        It is a new object after each move, so a reader that gets the same one twice has read from
-        one moment. A lock would make busy threads far slower, and could hang a signal handler.
+        The tuple is a new object after each change, so it serves as a seqlock's sequence number: a
+        reader that gets the same tuple before and after has a consistent reading. A lock would make
+        busy threads far slower, and could hang a signal handler.
         """
 
     @abstractmethod
     def try_to_sync(self, holder: object) -> bool:
-        """One holder at a time may sync."""
+        """Take the exclusive right to sync for `holder`, without waiting. False if it is taken."""
 
     @abstractmethod
     def end_sync(self, holder: object) -> None:
-        """Does nothing if `holder` does not have it."""
+        """Give up the right to sync, if `holder` has it."""
 
     @abstractmethod
-    def parcel(self) -> CountMinSketch | None: ...
+    def parcel(self) -> CountMinSketch | None:
+        """The parcel, landed or not, until the known counts include it."""
 
     @abstractmethod
     def make_parcel(self) -> None:
-        """Move the fresh counts into a parcel, when there is none."""
+        """Drain the fresh counts into a new parcel. There must be no parcel already."""
 
     @abstractmethod
     def known_id(self) -> bytes:
-        """How far into the log the known counts go."""
+        """The id of the last log entry that the known counts include."""
 
     @abstractmethod
     def publish(self, log_id: bytes, contents: Iterable[Snapshot]) -> None:
-        """Replace the known counts. That is the end of the parcel, if it has landed."""
+        """Replace the known counts with the sum of `contents`, and drop a landed parcel."""
 
     @abstractmethod
     def note_fetch(self, seconds_ago: float) -> None: ...
@@ -70,10 +81,11 @@ class Ledger(ABC):
     def staleness(self) -> float: ...
 
     @abstractmethod
-    def forget_parent(self) -> None: ...
+    def forget_parent(self) -> None:
+        """In a forked child, drop whatever the parent process is responsible for."""
 
     def leaders(self) -> list[Candidate]:
-        """The fleet's, as far as is known."""
+        """The fleet's heaviest keys, by the known counts."""
         earlier = self.earlier()
         return leaders_of(earlier[0]) if earlier and self.fresh.top_size else []
 
@@ -87,7 +99,7 @@ def rebuild(known: CountMinSketch, contents: Iterable[Snapshot]) -> None:
 
 
 class PrivateLedger(Ledger):
-    """In this process's memory."""
+    """A ledger in this process's memory, for a `RedisSketch` without `shared=`."""
 
     def __init__(self, fresh: CountMinSketch) -> None:
         self.fresh, self.last_error = fresh, None
@@ -102,15 +114,18 @@ class PrivateLedger(Ledger):
         return sketch_with(engine.options, engine.clock)
 
     def forget_parent(self) -> None:
-        """The parent will send what it had counted."""
+        """Drop the unsent counts, because the parent will send them."""
         self.fresh.reset()
         self._known_id, self.ticket, self.has_landed = b"", None, False
         self._parcel: CountMinSketch | None = None
+        # The thread that is draining `fresh` into the parcel, if any.
         self._mover: int | None = None
+        # A try-lock that records its holder: `setdefault` is atomic.
         self._syncer: dict[str, object] = {}
 
     def earlier(self) -> Layers | None:
-        earlier, mover = self._earlier, self._mover  # in this order, or it could be half filled
+        # Read `_earlier` first, or it could hold a parcel that is only half filled.
+        earlier, mover = self._earlier, self._mover
         # A signal handler that has interrupted the move cannot wait for it.
         return earlier if mover is None or mover == threading.get_ident() else None
 

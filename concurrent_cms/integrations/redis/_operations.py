@@ -1,4 +1,8 @@
-"""The operations that read a `RedisSketch`: each sums the sketches of its ledger."""
+"""The read operations of a `RedisSketch`, which stand in for an engine's.
+
+Each sums the local sketches of the ledger (see _ledger.py): the fleet's known counts, any parcel
+that is being sent, and the fresh counts that were added since. None uses the network.
+"""
 
 import itertools
 import time
@@ -18,6 +22,7 @@ from ..._runtime.background import notice_fork
 from ._ledger import Ledger
 
 T = TypeVar("T")
+# The newest slice's tick, and a number for each slice, oldest first.
 BySlice = tuple[int, list[int]]
 
 
@@ -31,7 +36,10 @@ class FleetOperations:
         self._ledger, self._fresh, self._try_add_fresh = ledger, ledger.fresh, try_add_fresh
 
     def read_each(self, read: Callable[[CountMinSketch], T]) -> list[T]:
-        """From each sketch that makes up an answer, the fresh one last, and all at one moment."""
+        """Apply `read` to each of the ledger's sketches, the fresh one last.
+
+        This is a seqlock read: it is retried if a sync moves counts between the sketches meanwhile.
+        """
         notice_fork()
         while True:
             if (earlier := self._ledger.earlier()) is None:
@@ -74,8 +82,9 @@ class FleetOperations:
         merge_together(blank, layers)
 
     def _sum(self, readings: Iterable[BySlice], most: int = 0) -> BySlice:
+        """Add readings slice by slice, aligned by tick, and saturate at `most` or `max_count`."""
         readings = list(readings)
-        newest = max(tick for tick, _ in readings)  # a slice may have ended between them
+        newest = max(tick for tick, _ in readings)  # the window may rotate between readings
         aligned = (estimates[newest - tick :] for tick, estimates in readings)
         columns = itertools.zip_longest(*aligned, fillvalue=0)
         return newest, [min(sum(column), most or self._max_count) for column in columns]
@@ -94,7 +103,8 @@ class FleetOperations:
     ) -> decision.Decision:
         cost = as_count(cost, "cost")
         while True:
-            # The estimate comes first, so that a hit which overlaps cannot be missed by both.
+            # Read the fresh estimate before the history. A concurrent hit then either shows in the
+            # history, or uses up some of the room that `_try_add_fresh` is given.
             readings = self.read_each(
                 lambda one: (one is self._fresh and one[key], engine_of(one).history(key))
             )

@@ -1,7 +1,12 @@
-"""A ledger in a folder, for all the workers of a machine: see docs/format.md.
+"""A ledger in a folder of shared files, for all the workers of a machine.
 
-Whoever is syncing may be killed at any instruction. So each change takes effect through one
-store, after what it depends on is in place, and no reader ever waits for a change to finish.
+_ledger.py explains the sketches, and docs/format.md lays out the files. A *move* drains the fresh
+sketch into the parcel's. Moves are numbered, so a move's number identifies its parcel. A flag such
+as "has landed" is stored as the number of the move that it is true of, and so the next move clears
+every flag at once. A *publication* switches readers to the other of the two known sketches.
+
+The process that is syncing may be killed at any instruction. So each change takes effect through
+one store, after what it depends on is in place, and no reader ever waits for a change to finish.
 """
 
 import hashlib
@@ -19,9 +24,10 @@ from ..._storage import files, folders
 from ..._storage.roles import Role
 from ._ledger import Layers, Ledger, rebuild
 
-_HEAD = b"\x89CML\r\n\x1a\n" + struct.pack("<I", 2)
+_MAGIC_AND_VERSION = b"\x89CML\r\n\x1a\n" + struct.pack("<I", 2)
 _SIZE = 512
-# 32-bit words, by number. A move is known by its number, which only rises, but for wrapping round.
+# Indexes of 32-bit words in the `ledger` file. All but the first hold a move's number modulo 2**32,
+# and `_INCLUDED` has a word for each known sketch.
 _PUBLICATIONS, _TICKET_FOR, _LANDED, _INCLUDED = 3, 4, 5, 6
 _FETCHED_AT = struct.Struct("<32xd")
 _TICKET, _KNOWN_IDS, _ERROR = slice(48, 64), (slice(64, 80), slice(80, 96)), slice(128, _SIZE)
@@ -37,7 +43,7 @@ class SharedLedger(Ledger):
         mode: int,
         error_type: type[Exception],
     ) -> None:
-        # Counts of other options or another name must never go out with these.
+        # Each set of options and Redis key gets its own subfolder, so that their counts never mix.
         name = hashlib.sha256(key.encode("utf-8", "surrogatepass")).hexdigest()[:16]
         prefix = folders.file_name(options_of(template)).removesuffix(".sketch")
         folder = os.path.join(folder, f"{prefix}-{name}")
@@ -50,14 +56,19 @@ class SharedLedger(Ledger):
             return sketch_with(options, engine_of(template).clock, shared=path, mode=mode)
 
         parts = map(sketch, ("fresh", "parcel", "known0", "known1"))
-        self.fresh, self._outbox, *self._known = parts
+        self.fresh, self._parcel_sketch, *self._known = parts
         self.undrained = sketch("undrained") if template.top_size else None
         model, path = str(self.fresh.shared), os.path.join(folder, "ledger")
-        self._bytes = files.map_like(path, model, _HEAD, _SIZE, "the ledger of a RedisSketch")
-        self._words = memoryview(self._bytes).cast("I")  # only ever indexed
+        self._bytes = files.map_like(
+            path, model, _MAGIC_AND_VERSION, _SIZE, "the ledger of a RedisSketch"
+        )
+        self._words = memoryview(self._bytes).cast("I")  # never sliced: see `memory.own_view`
+        # Two file locks. The courier is the worker that syncs on schedule, but any worker may take
+        # the second lock for a single sync.
         self.courier_role = Role(os.path.join(folder, "courier"), model)
-        self._syncer = Role(os.path.join(folder, "turn"), model)  # its name is in the format
+        self._syncer = Role(os.path.join(folder, "turn"), model)  # the format fixes this name
         self._moves = shared_engine_of(self.fresh).moves
+        # The cached result of `earlier`, with the publication and move numbers that it is for.
         self._layers: tuple[tuple[int, int], Layers] = (-1, -1), ()
         self._own_error: Exception | None = None
         self._error_type = error_type  # for the errors of other processes
@@ -68,7 +79,7 @@ class SharedLedger(Ledger):
             publications, moves = state
             known = self._known[publications % 2]
             is_included = self._words[_INCLUDED + publications % 2] == moves % _WORD
-            layers = (known,) if is_included else (known, self._outbox)
+            layers = (known,) if is_included else (known, self._parcel_sketch)
             self._layers = state, layers
         return layers
 
@@ -79,35 +90,35 @@ class SharedLedger(Ledger):
         self._syncer.give_up(holder)
 
     def parcel(self) -> CountMinSketch | None:
-        return self._outbox if len(self.earlier()) > 1 else None
+        return self._parcel_sketch if len(self.earlier()) > 1 else None
 
     def make_parcel(self) -> None:
-        shared_engine_of(self.fresh).move_to(engine_of(self._outbox))
+        shared_engine_of(self.fresh).move_to(engine_of(self._parcel_sketch))
 
-    def _is_about_this_parcel(self, word: int) -> bool:
+    def _is_flag_set(self, word: int) -> bool:
         return self._words[word] == self._moves() % _WORD
 
-    def _make_about_this_parcel(self, word: int, is_so: bool) -> None:
-        self._words[word] = (self._moves() - (not is_so)) % _WORD
+    def _set_flag(self, word: int, value: bool) -> None:
+        self._words[word] = (self._moves() - (not value)) % _WORD
 
     @property
     def ticket(self) -> bytes | None:
-        return self._bytes[_TICKET] if self._is_about_this_parcel(_TICKET_FOR) else None
+        return self._bytes[_TICKET] if self._is_flag_set(_TICKET_FOR) else None
 
     @ticket.setter
     def ticket(self, ticket: bytes | None) -> None:
-        self._make_about_this_parcel(_TICKET_FOR, False)
+        self._set_flag(_TICKET_FOR, False)
         if ticket is not None:
             self._bytes[_TICKET] = ticket
-            self._make_about_this_parcel(_TICKET_FOR, True)
+            self._set_flag(_TICKET_FOR, True)
 
     @property
     def has_landed(self) -> bool:
-        return self._is_about_this_parcel(_LANDED)
+        return self._is_flag_set(_LANDED)
 
     @has_landed.setter
     def has_landed(self, has_landed: bool) -> None:
-        self._make_about_this_parcel(_LANDED, has_landed)
+        self._set_flag(_LANDED, has_landed)
 
     def known_id(self) -> bytes:
         found = self._bytes[_KNOWN_IDS[self._words[_PUBLICATIONS] % 2]]
@@ -118,7 +129,7 @@ class SharedLedger(Ledger):
         spare = publication % 2
         rebuild(self._known[spare], contents)
         self._bytes[_KNOWN_IDS[spare]] = log_id[:16].rjust(16, b"0")
-        self._make_about_this_parcel(_INCLUDED + spare, self.parcel() is None or self.has_landed)
+        self._set_flag(_INCLUDED + spare, self.parcel() is None or self.has_landed)
         self._words[_PUBLICATIONS] = publication
 
     def note_fetch(self, seconds_ago: float) -> None:
@@ -143,7 +154,7 @@ class SharedLedger(Ledger):
         self._bytes[_ERROR] = text.ljust(_SIZE - _ERROR.start, b"\0")
 
     def forget_parent(self) -> None:
-        """The counts are the machine's, and a child inherits no role."""
+        """Nothing to drop: the counts belong to the machine, and a child inherits no file lock."""
 
 
 def _as_stored(error: Exception) -> bytes:

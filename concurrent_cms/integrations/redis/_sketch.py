@@ -1,4 +1,9 @@
-"""`RedisSketch`: decides when a ledger's counts are exchanged with the fleet's, and by whom."""
+"""`RedisSketch`: decides when to sync with Redis, and which process does so.
+
+The counts wait in a local *ledger* (_ledger.py), and a `Courier` (_courier.py) performs each sync.
+With `shared=`, a machine's workers have one ledger, and only the worker that holds the courier's
+role, a file lock, syncs on schedule.
+"""
 
 import logging
 import math
@@ -25,6 +30,7 @@ from ._version2 import SlicedLog
 
 logger = logging.getLogger("concurrent_cms")
 
+# The constructor promises to wait at most 2 seconds.
 _FIRST_SYNC_SECONDS = 1.9
 
 
@@ -63,14 +69,15 @@ class RedisSketch(LocalCounts):
             super().__init__(ledger)
             self._role = ledger.courier_role
         self._running, self._is_failing = True, False
-        self._couriers: list[Courier] = []  # a parent's are kept, so that no finalizer runs on them
+        # A forked child keeps its parent's couriers alive, so that no finalizer runs on them.
+        self._couriers: list[Courier] = []
         self._new_courier()
         jobs = Jobs(
             scheduled=self._sync_on_schedule,
             flush=self._send_or_log,
             forget_parent=self._forget_parent,
-            after_thread=self._leave,
-            finish=self._leave,
+            after_thread=self._stop_syncing,
+            finish=self._stop_syncing,
         )
         self._background = Background(
             "concurrent-cms-redis", seconds, jobs, shared=shared is not None, network=True
@@ -85,7 +92,7 @@ class RedisSketch(LocalCounts):
         options, clock = self._cms_engine.options, self._cms_engine.clock
         where = Connection(self._connect, self._library), self._key, options, clock
         log = WholeLog(*where) if options.version == 1 else SlicedLog(*where, self._ledger.leaders)
-        self._courier = Courier(self._ledger, log, stays=self._stays_connected)
+        self._courier = Courier(self._ledger, log, stays_connected=self._stays_connected)
         self._couriers.append(self._courier)
 
     def _forget_parent(self) -> None:
@@ -99,14 +106,14 @@ class RedisSketch(LocalCounts):
     def _try_to_be_courier(self) -> bool:
         return self._role is None or (not is_uwsgi_master() and self._role.try_take(self))
 
-    def _leave(self) -> None:
+    def _stop_syncing(self) -> None:
         self._running = False
         if self._role is not None:
             self._role.give_up(self)
-        self._courier.leave()
+        self._courier.disconnect()
 
     def _sync_first(self) -> None:
-        """An outage must not keep a worker from starting, but wrong options should."""
+        """The constructor's sync. It raises for wrong options, but only warns of an outage."""
         deadline, errors = time.monotonic() + _FIRST_SYNC_SECONDS, list[SketchError]()
 
         def sync() -> None:
@@ -138,7 +145,7 @@ class RedisSketch(LocalCounts):
 
     def sync(self) -> None:
         """Send what is new and fetch the fleet's counts, now. If it raises, nothing is lost."""
-        self._background.call(lambda: self._courier.sync())  # a fork may change the courier
+        self._background.call(lambda: self._courier.sync())  # a fork may replace `_courier`
 
     def close(self) -> None:
         """Send the rest and stop the thread. If the sending raises, the thread goes on trying.

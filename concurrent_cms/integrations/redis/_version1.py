@@ -1,4 +1,7 @@
-"""A log whose base is one saved sketch. It is format version 1."""
+"""Format version 1 of the fleet's log, whose base is one saved sketch. _log.py explains the log.
+
+The client keeps the base and all the parcels merged into one local sketch.
+"""
 
 import zlib
 from collections.abc import Iterable
@@ -9,51 +12,52 @@ from ..._api.readable import engine_of
 from ..._model.errors import CorruptSketchError
 from ..._model.snapshot import Snapshot
 from ..._storage import saved
-from ._log import Log, News
+from ._log import Log, ReadReply
 
-# A reader that finds this many parcels in the log folds them into its base.
+# A client that finds this many parcels in the log merges them into the base.
 _COMPACT_AT = 4
-# A host whose clock is wrong would expire the fleet's counts with it, so others get to go first.
+# A host with a wrong clock would expire the fleet's counts, so it leaves compaction to the others
+# for longer.
 _COMPACT_AT_WITH_WRONG_CLOCK = 64
 
 
 class WholeLog(Log):
     script_file = "version1.lua"
-    _copy: tuple[bytes, CountMinSketch | None] = b"", None  # the counts up to an id
+    _copy: tuple[bytes, CountMinSketch | None] = b"", None  # a log id, and the counts up to it
 
     def _encode(self, snapshot: Snapshot) -> bytes:
         return zlib.compress(saved.to_bytes(snapshot), 1)
 
     def _decode(self, encoded: bytes) -> Snapshot:
-        """Stops at the largest size that these options allow, which the reader then refuses."""
+        """Inflation stops just past the largest valid size, and `saved.read` rejects the excess."""
         try:
             most = saved.largest_version_1_size(self._options) + 1
             return saved.read(zlib.decompressobj().decompress(encoded, most))
         except zlib.error as error:
             raise CorruptSketchError(f"Redis key {self.key!r} is damaged: {error}") from None
 
-    def _place(self) -> tuple[bytes, ...]:
+    def _cursor(self) -> tuple[bytes, ...]:
         return self._copy[:1]
 
-    def _take_in(self, news: News) -> None:
+    def _update_copy(self, reply: ReadReply) -> None:
         seen_id, counts = self._copy
-        if news.ids[-1] == seen_id:
+        if reply.ids[-1] == seen_id:
             return
-        if news.is_behind or counts is None:
+        if reply.is_behind or counts is None:
             counts = sketch_with(self._options, self._clock)
         else:
             counts = counts.copy()
-        for encoded in *news.base, *news.parcels:
+        for encoded in *reply.base, *reply.parcels:
             check_and_merge(engine_of(counts), [self._decode(encoded)])
-        self._copy = news.ids[-1], counts
+        self._copy = reply.ids[-1], counts
 
-    def _is_due(self, news: News) -> bool:
-        skew = abs(self._now() - news.server_time)
+    def _is_compaction_due(self, reply: ReadReply) -> bool:
+        skew = abs(self._now() - reply.server_time)
         has_wrong_clock = self._options.window and skew > self._options.slice_seconds
-        return len(news.ids) > (_COMPACT_AT_WITH_WRONG_CLOCK if has_wrong_clock else _COMPACT_AT)
+        return len(reply.ids) > (_COMPACT_AT_WITH_WRONG_CLOCK if has_wrong_clock else _COMPACT_AT)
 
-    def _compact(self, news: News) -> None:
-        self._call("compact", news.ids[-1], *map(self._encode, self.contents()))
+    def _compact(self, reply: ReadReply) -> None:
+        self._call("compact", reply.ids[-1], *map(self._encode, self.contents()))
 
     def contents(self) -> Iterable[Snapshot]:
         counts = self._copy[1]

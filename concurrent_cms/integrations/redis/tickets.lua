@@ -1,6 +1,7 @@
--- A fleet's sketch, in one hash: a base, and a log of the parcels that have landed since.
--- docs/format.md lists the fields. This part lets each parcel land once, and each format version's
--- own part follows it. A reply is a status, then that action's results.
+-- A fleet's sketch, in one hash: a base sketch, and a log of the parcels (batches of counts) that
+-- have landed since. docs/format.md lists the fields. This part lets each parcel land exactly once:
+-- a sender reserves a ticket, which is an id on the list `tickets`, and landing takes it off the
+-- list. version1.lua or version2.lua is appended. A reply is a status, then that action's results.
 local key, action, options = KEYS[1], ARGV[1], ARGV[2]
 local MOST_TICKETS, MOST_GAPS = 4096, 32
 local NONCE_SIZE, TICKET_SIZE = 16, 34 -- 'NONCE=ID '
@@ -28,7 +29,8 @@ end
 -- Ids come from the clock, so none is used again after Redis loses data.
 local function id_after(last) return string.format('%016.0f', math.max(microseconds(), last + 1)) end
 
--- A server that was restarted or replaced may have lost the tickets that it gave out last.
+-- A server that was restarted or replaced may have lost the last ids that it gave out. Their range
+-- is recorded in `gaps`.
 local function note_any_restart(next_id)
   local info = redis.pcall('INFO', 'server') -- an ACL may forbid it
   local run = type(info) == 'string' and string.match(info, 'run_id:(%x+)')
@@ -45,7 +47,7 @@ local function next_id()
   return id
 end
 
--- Whether this key, as it now stands, cannot have given out an id.
+-- Whether nothing is known of an id: it is in a gap, before the horizon, or after `last_id`.
 local function is_unknown(id)
   for after, before in string.gmatch(get('gaps'), '(%d+)-(%d+)') do
     if id > tonumber(after) and id < tonumber(before) then return true end
@@ -53,13 +55,14 @@ local function is_unknown(id)
   return id < tonumber(get('horizon')) or id > tonumber(get('last_id'))
 end
 
--- Of an id that a reader has seen in the log: whether Redis has lost it since.
+-- Whether Redis has lost an id that a client once saw in the log, rather than compacted it.
 local function was_lost(log, id)
   if id == '' or index_of(log, id) then return false end
   return is_unknown(tonumber(id)) or string.find(get('tickets'), '=' .. id, 1, true) ~= nil
 end
 
--- Takes a ticket off the list, and puts its parcel into the log under the id that `id_of` gives.
+-- Takes a ticket off the list, and puts its parcel into the log under the id that `id_of` gives. A
+-- ticket that is not on the list has been used already, unless Redis may have forgotten it.
 local function land(ticket, parcel, most_parcels, id_of)
   local tickets = get('tickets')
   local first, last = string.find(tickets, '=' .. ticket .. ' ', 1, true)
@@ -80,7 +83,7 @@ local function parcels_after(log, index)
   return parcels
 end
 
--- Comes before a compaction's other writes, so that an ACL which forbids it changes nothing.
+-- Call this before a compaction's other writes, so that an ACL which forbids HDEL changes nothing.
 local function drop_parcels_through(log, index)
   for earlier = 2, index do redis.call('HDEL', key, 'parcel:' .. log[earlier]) end
   set('log', table.concat(log, ' ', index))
@@ -88,7 +91,8 @@ end
 
 local actions = {}
 
--- A ticket lets one parcel land, once. Asking again with one nonce gives the same ticket.
+-- Gives out a ticket, or the same one again for the same nonce. If the list is full, the oldest
+-- ticket is dropped, and `horizon` advances to it.
 function actions.reserve(nonce)
   local tickets, horizon = get('tickets'), get('horizon')
   local function id_at(at) return string.sub(tickets, at + NONCE_SIZE + 1, at + TICKET_SIZE - 2) end

@@ -1,9 +1,11 @@
--- The base is one saved sketch, and a parcel has its ticket's id.
+-- The actions of format version 1, which follow tickets.lua. The base is one saved sketch, and a
+-- parcel has its ticket's id.
 local MOST_PARCELS = 256
 
 function actions.send(ticket, parcel) return land(ticket, parcel, MOST_PARCELS, tostring) end
 
--- The log's first id is the base's. A reader that is not in the log starts again from the base.
+-- The client has the log up to the id `seen`, and asks whether `witnessed` has been lost. The log's
+-- first id is the base's. If `seen` is not in the log, the client starts again from the base.
 function actions.read(witnessed, seen)
   local log = words('log')
   local index = index_of(log, seen)

@@ -1,10 +1,13 @@
--- The base is a saved sketch for each tick, so that only those which changed need to travel. A
--- parcel gets a new id as it lands, so the log's ids rise.
+-- The actions of format version 2, which follow tickets.lua. The base is a saved sketch for each
+-- tick, so that only changed slices are sent. A parcel gets a new id as it lands, so the log's ids
+-- rise.
 --
--- Every reader pays for each parcel in the log. If a busy fleet could lengthen it, compaction would
--- slow down and it would grow longer still. So it is short, and one reader at a time compacts it.
+-- Every reader pays for each parcel in the log. If a busy fleet could lengthen the log, compaction
+-- would slow down and the log would grow longer still. So it is kept short, and one reader at a
+-- time holds a lease to compact it.
 local MOST_PARCELS, LEASE_MICROSECONDS = 16, 1000000
--- A reader that keeps up fetches each parcel once, and gains little from a new base.
+-- Log lengths past which a reader is chosen to compact. One that keeps up fetches each parcel once,
+-- and gains little from a new base.
 local DUE_IF_BEHIND, DUE_IF_KEEPING_UP = 4, 12
 
 local function is_being_compacted()
@@ -17,7 +20,8 @@ local function slices()
   return changed_at
 end
 
--- A copy of the base from before this id is of no use.
+-- Whether a compaction since the id `base` has moved counts between ticks, so that a reader's copy
+-- of that base is of no use.
 local function is_outdated(base) return tonumber(base) < tonumber(get('reshaped') or 0) end
 
 function actions.send(ticket, parcel)
@@ -25,7 +29,8 @@ function actions.send(ticket, parcel)
   return reply[1] == 'full' and is_being_compacted() and {'busy'} or reply
 end
 
--- The reader has the base as of the id `base`, and the parcels up to `seen`.
+-- The reader has the base as of the id `base` and the parcels up to `seen`, and asks whether the id
+-- `witnessed` has been lost.
 function actions.read(witnessed, seen, base)
   local log = words('log')
   local afresh = seen == '' or was_lost(log, seen) or is_outdated(base)
@@ -43,7 +48,8 @@ function actions.read(witnessed, seen, base)
           get('log'), parcels_after(log, index or 1), changed, is_due and 1 or 0}
 end
 
--- After the first three come each tick to keep, and its new slice or ''.
+-- Replaces the parcels up to `through` with new slices, made from the base with the id `base`. The
+-- further arguments are pairs: a tick to keep, and its new slice, or '' if it is unchanged.
 function actions.compact(through, base, reshaping, ...)
   local log, given = words('log'), {...}
   local index = index_of(log, through) or 1
