@@ -176,7 +176,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
     except (SketchError, OSError, MemoryError) as error:
         if console.is_closed_pipe(error):
-            # Or the flush at exit would complain too.
+            # Redirect the output, or Python's flush at exit would report the closed pipe too.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
         print(f"{_NAME}: {printable(_explained(error))}", file=sys.stderr)
@@ -185,7 +185,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _with_negatives_joined(arguments: Sequence[str]) -> list[str]:
-    """`argparse` would take the -2,-1 after --field for an option."""
+    """Turn `--field -2,-1` into `--field=-2,-1`, or `argparse` takes the value for an option."""
     joined: list[str] = []
     for argument in arguments:
         if joined[-1:] in (["--field"], ["--where"]) and re.match(r"-\d", argument):

@@ -1,7 +1,8 @@
-"""From the cells that `--sum` names to the whole numbers that a sketch can add.
+"""Converts the cells that `--sum` names into the whole numbers that a sketch can add.
 
-Decimals are kept exactly, as counts of their last place. A cell can show that those before it were
-read with too few places, or with the wrong decimal mark, and the count must then start again.
+Decimals are kept exactly, in fixed point: with 2 places, 19.99 is added as 1999. A cell can show
+that earlier cells were read with too few places, or with the wrong decimal mark, and the count must
+then start again.
 """
 
 import decimal
@@ -28,18 +29,18 @@ _MARK_OPTION = "pass --decimal-mark . or --decimal-mark ,"
 class _Marks:
     """What is known of one input's decimal mark."""
 
-    shown: set[str] = field(default_factory=set)  # by cells that can be read in only one way
-    ambiguous: str | None = None  # the first cell that can be read in two, and where it is
-    guess: str | None = None  # by which that was read
+    shown: set[str] = field(default_factory=set)  # the marks of unambiguous cells
+    ambiguous: str | None = None  # the first ambiguous cell, such as 1.234, and its line
+    guess: str | None = None  # the mark that was assumed for ambiguous cells
 
 
 class Amounts:
-    """An error's message lacks only the input's name."""
+    """Reads the cells to sum. The caller puts the input's name before any error's message."""
 
     def __init__(self, query: Query, start_again: Callable[[], None]) -> None:
         self._query, self._start_again = query, start_again
         self.places = query.decimals or 0
-        self.unit: str | None = None  # until a cell other than 0 has shown it
+        self.unit: str | None = None  # None until a cell has a unit, or a value other than 0
         self._marks_by_path: dict[str, _Marks] = {}
         self._marks = _Marks()
 
@@ -53,6 +54,7 @@ class Amounts:
 
     @property
     def for_scanner(self) -> Numbers:
+        """Which amounts the C scanner may read by itself, given what has been seen so far."""
         marks = self._marks
         if self.unit is None or not self._fits(""):
             return Numbers.ZERO
@@ -65,7 +67,10 @@ class Amounts:
     def read(
         self, text: str, line: int, usual_mark: str | None
     ) -> tuple[int | Decimal, Note | None]:
-        """The amount to add. Or with a note that skips the cell, any value that it has."""
+        """Returns the amount to add, and a note if the cell was rounded or must be skipped.
+
+        A skipped cell gives 0, except that a negative one gives its value, for the report.
+        """
         if (text := text.strip()) in ("", "-"):
             return 0, None
         if self.unit == "" and text.isdecimal() and len(text) + self.places <= MOST_PLACES:
@@ -79,20 +84,22 @@ class Amounts:
         values, unit = numeral
         if (unit or any(values.values())) and not self._takes(unit):
             return skipped(f"but the first was in {self.unit}" if self.unit else "with a unit")
-        if (value := self._settled(values, f"{shown(text)} on line {line:,}", usual_mark)) is None:
+        if (
+            value := self._resolve_mark(values, f"{shown(text)} on line {line:,}", usual_mark)
+        ) is None:
             return skipped("which is ambiguous")
         if value < 0:
             return value, Note(Reason.NEGATIVE, f"has {shown(text)}")
         if value >= FULL:
             return skipped("which is too large")
         if self._query.decimals is None:
-            self._make_room(value, f"has {shown(text)} on line {line:,}")
+            self._ensure_places(value, f"has {shown(text)} on line {line:,}")
         exact = value.scaleb(self.places, _EXACT)
         amount = int(exact.to_integral_value(context=_EXACT))
         return amount, None if amount == exact else Note(Reason.ROUNDED, f"has {shown(text)}")
 
     def _fits(self, unit: str) -> bool:
-        """People leave out a currency's sign. But 3k among plain numbers is not 3."""
+        """Whether `unit` agrees with the column's. A currency sign is optional, but 3k is not 3."""
         both = {unit, self.unit or ""}
         return len(both) == 1 or ("" in both and is_currency("".join(both)))
 
@@ -101,8 +108,10 @@ class Amounts:
             self.unit = self.unit or unit
         return fits
 
-    def _settled(self, values: dict[str, Decimal], cell: str, usual: str | None) -> Decimal | None:
-        """None if only a later cell can tell."""
+    def _resolve_mark(
+        self, values: dict[str, Decimal], cell: str, usual: str | None
+    ) -> Decimal | None:
+        """Choose among a cell's values by decimal mark. None if only a later cell can tell."""
         marks, given = self._marks, self._query.decimal_mark
         if len(set(values.values())) > 1:
             if given:
@@ -125,7 +134,8 @@ class Amounts:
             f"has {self._marks.ambiguous}, which may be thousands or a decimal; {_MARK_OPTION}"
         )
 
-    def _make_room(self, value: Decimal, where: str) -> None:
+    def _ensure_places(self, value: Decimal, where: str) -> None:
+        """If `value` needs more decimal places, start the count again with them, or else raise."""
         if (places := -int(value.normalize(_EXACT).as_tuple().exponent)) <= self.places:
             return
         if self._query.is_saved:
@@ -137,13 +147,14 @@ class Amounts:
             raise SketchError(f"{where}, with too many places to keep; pass --decimals 6 to round")
         before, self.places = self.places, places
         self._start_again()
+        # `_start_again` returns only if the input cannot be read again.
         self.places = before
         raise SketchError(
             f"{where}, with more decimal places than those before it, which cannot be read again; "
             f"pass --decimals {places}"
         )
 
-    def check_room(self, sketch: CountMinSketch) -> None:
+    def check_overflow(self, sketch: CountMinSketch) -> None:
         if (total := sketch.total_count) >= FULL and (
             total == 2**64 - 1 or sketch.top(1)[0][1] >= FULL
         ):

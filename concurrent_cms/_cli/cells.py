@@ -1,4 +1,4 @@
-"""Text as a terminal lays it out: in cells, of which a character takes none, one or two."""
+"""Measures and clips text in terminal cells, of which a character takes none, one or two."""
 
 import unicodedata
 
@@ -8,7 +8,7 @@ def can_show(text: str, encoding: str) -> bool:
 
 
 def shown_in(text: str, encoding: str) -> str:
-    """What the encoding lacks becomes an escape, which is longer."""
+    """`text` as it will be printed, with an escape for each character that `encoding` lacks."""
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
@@ -19,14 +19,14 @@ def width(text: str) -> int:
 def _width_of(char: str) -> int:
     if char == "\N{VARIATION SELECTOR-16}":  # it widens the symbol before it into an emoji
         return 1
-    is_end_of_syllable = "\u1160" <= char <= "\u11ff"  # in Korean that is spelled letter by letter
+    is_end_of_syllable = "\u1160" <= char <= "\u11ff"  # Hangul vowels and finals, if decomposed
     if is_end_of_syllable or unicodedata.category(char) in ("Mn", "Me"):
         return 0
     return 2 if unicodedata.east_asian_width(char) in ("W", "F") else 1
 
 
 def clipped(text: str, cells: int, encoding: str) -> str:
-    """As much as fits, with an ellipsis if that is not all."""
+    """As much of `text` as fits in `cells`, with an ellipsis if that is not all of it."""
     text = shown_in(text, encoding)
     if width(text) <= cells:
         return text

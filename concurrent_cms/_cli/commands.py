@@ -1,4 +1,4 @@
-"""What each command does. Their docstrings are their help."""
+"""A function for each subcommand. Their docstrings are printed as the help."""
 
 import ast
 import contextlib
@@ -40,7 +40,8 @@ def tally(options: Namespace) -> None:
                 has_reported = True
                 print(report, flush=True)
 
-    # A Ctrl-C that also ends the writer may come after the input's end, and so at any point.
+    # Ctrl-C also kills the process that writes to our pipe. We may see the input end first, so the
+    # interrupt can arrive during `finish` too.
     try:
         counted.count()
         finish()
@@ -75,26 +76,26 @@ def top(options: Namespace) -> None:
     """List the heaviest keys, a limiter's admitted and refused ones, or a RequestStats' table."""
     if sources.of_request_stats(options.file):
         view = StatsView(options)
-        _once_or_live(view.show, options, view.hear)
+        _once_or_live(view.show, options, view.on_key)
         return
     paths = sources.of_limiter(options.file) or {"": options.file}
     if options.by:
         raise SketchError(f"--by needs the folder of a RequestStats, and {options.file!r} is not")
 
     def show() -> None:
-        standings = {title: _standing(path, options) for title, path in paths.items()}
+        readings = {title: _reading(path, options) for title, path in paths.items()}
         if options.json:
-            records = {title: views.records(one.listed) for title, one in standings.items()}
+            records = {title: views.records(one.listed) for title, one in readings.items()}
             print(json.dumps(records.get("", records)))
         elif options.watch:
             views.show(
                 [
                     views.Panel(one.facts(title or "events"), one.listed)
-                    for title, one in standings.items()
+                    for title, one in readings.items()
                 ]
             )
         else:
-            for title, one in standings.items():
+            for title, one in readings.items():
                 print(f"{title}:\n" * bool(title), end="")
                 views.print_list(one.listed)
 
@@ -102,20 +103,20 @@ def top(options: Namespace) -> None:
 
 
 def _once_or_live(
-    show: Callable[[], None], options: Namespace, hear: Callable[[str], bool]
+    show: Callable[[], None], options: Namespace, on_key: Callable[[str], bool]
 ) -> None:
     if options.watch:
         with terminal.keyboard() as keys, contextlib.suppress(terminal.Quit):
-            terminal.Refresher(show, options.interval, keys, hear).wait()
+            terminal.Refresher(show, options.interval, keys, on_key).wait()
     else:
         show()
 
 
-def _standing(path: str, options: Namespace) -> views.Standing:
+def _reading(path: str, options: Namespace) -> views.Reading:
     sketch = sources.read(path).sketch
     if not sketch.top_size:
         raise SketchError(f"{path!r} keeps no top keys: it was made without top=k")
-    return views.Standing.of(sketch, views.question_for(sketch, options))
+    return views.Reading.of(sketch, views.question_for(sketch, options))
 
 
 def count(options: Namespace) -> None:

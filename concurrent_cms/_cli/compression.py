@@ -1,7 +1,7 @@
-"""Decompressing a stream of pieces, all of it or not at all.
+"""Decompresses an input piece by piece, and raises if any part of it is damaged.
 
-`bz2.open` and `lzma.open` take whatever follows the first stream for the end, unless another starts
-there cleanly. So these are driven stream by stream here.
+A file may hold several compressed streams. `bz2.open` and `lzma.open` stop silently if what follows
+a stream is not the clean start of another, so their decompressors are driven directly here.
 """
 
 import gzip
@@ -15,7 +15,7 @@ from .._model.errors import SketchError
 
 Pieces = Iterator[bytes]
 
-# Each is known by how the data starts.
+# The module for each format, by a pattern for its magic bytes.
 MODULES = {
     rb"\x1f\x8b": "gzip",
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": "bz2",
@@ -48,7 +48,7 @@ def decompressed(pieces: Pieces, module_name: str, piece_size: int) -> Pieces:
         raise SketchError("is a compressed file that was cut short") from None
     except (OSError, zlib.error, own_error) as error:
         if getattr(error, "errno", None):
-            raise  # from the system, and not about the data
+            raise  # an I/O error, and not damaged data
         raise SketchError(f"is a damaged compressed file: {error}") from None
 
 
@@ -57,7 +57,7 @@ def _streams(pieces: Pieces, start_stream: Callable[[], Any], piece_size: int) -
     for data in pieces:
         while data or (stream and not stream.needs_input):
             if stream is None:
-                if not (data := data.lstrip(b"\0")):  # padding, with which no stream starts
+                if not (data := data.lstrip(b"\0")):  # padding: no stream starts with a zero
                     break
                 stream = start_stream()
             yield stream.decompress(data, piece_size)

@@ -1,4 +1,13 @@
-"""Counting blocks of lines on several cores, and starting again when a reader asks to."""
+"""Counts blocks of lines on several cores, and starts again if earlier lines were misread.
+
+A block has three phases. The scan in C and the final summing run in parallel with other blocks.
+Between them, the Python reader takes the lines that the scan deferred to it. That is a critical
+section, which blocks enter in input order, since a line's meaning can depend on earlier lines.
+
+A late line can show that earlier ones were misread, and the reader then raises `StartAgain`. Early
+in the input, the operations so far are replayed from memory. Later, the caller must reread the
+files, and a pipe cannot start again at all.
+"""
 
 import functools
 import threading
@@ -16,20 +25,20 @@ from .records import Records
 from .scanner import scanner
 from .totals import Totals
 
-Step = Callable[[], None]
+Operation = Callable[[], None]
 
-_MOST_WORKERS = 2  # each takes up to 14 MB, and more could bring the whole past 100 MB
+_MOST_WORKERS = 2  # each takes up to 14 MB, and more could take the process past 100 MB
 _BLOCKS_IN_FLIGHT = 8
-# The first steps are kept, so that the count can start again even on a pipe. One worker takes them
-# all, so in a small input, keys that tie are met in their order.
-_MOST_BYTES_KEPT, _BYTES_FOR_A_STEP = 2**23, 500
-_MOST_SECONDS_KEPT = 1  # with a window, in which lines that are read again count as new
+# The first operations are kept for replay, so that the count can start again even on a pipe. One
+# worker runs them all, so in a small input, keys that tie are met in input order.
+_MOST_BYTES_KEPT, _OVERHEAD_OF_AN_OPERATION = 2**23, 500
+_MOST_SECONDS_KEPT = 1  # applies with a window, where replayed lines count as new arrivals
 
 
 class Counting:
-    """All of the counting is done by workers, where Ctrl-C cannot cut it short.
+    """Runs all of the counting in worker threads, where Ctrl-C cannot interrupt it halfway.
 
-    A method raises `StartAgain` if the inputs must be given anew, after a `reset`.
+    If a method raises `StartAgain`, the caller must call `reset` and give the inputs again.
     """
 
     def __init__(self, query: Query, totals: Totals, advise: Callable[[str], None]) -> None:
@@ -40,42 +49,43 @@ class Counting:
         ]
         self._scanners: dict[int, scanner.Scanner] = {}  # by worker
         self._in_flight: deque[Future[None]] = deque()
-        self._last_turn, self._has_failed, self._blocks = _past_turn(), False, 0
-        self._kept: list[Step] | None = []
+        self._previous_done, self._has_failed, self._blocks = _already_done(), False, 0
+        # The operations to replay, or None once there have been too many to keep.
+        self._kept: list[Operation] | None = []
         self._bytes_kept, self._first_block_at = 0, 0.0
         self._are_all_files = True
 
     def start(self, path: str, is_file: bool) -> None:
         self._are_all_files &= is_file
-        self._do(functools.partial(self.records.start, path))
+        self._run(functools.partial(self.records.start, path))
 
     def take(self, block: Block) -> None:
-        self._bytes_kept += len(block.text) + _BYTES_FOR_A_STEP
+        self._bytes_kept += len(block.text) + _OVERHEAD_OF_AN_OPERATION
         self._first_block_at = self._first_block_at or time.monotonic()
         is_late = time.monotonic() - self._first_block_at > _MOST_SECONDS_KEPT
         if self._bytes_kept > _MOST_BYTES_KEPT or (is_late and self._totals.sketch.window):
             self._kept = None
         if self._kept is not None:
-            self._do(lambda: self._count(block, 0, _past_turn(), threading.Event()))
+            self._run(lambda: self._count(block, 0, _already_done(), threading.Event()))
             return
         self._blocks += 1
-        number, turn = self._blocks % len(self._workers), threading.Event()
-        work = self._workers[number].submit(self._count, block, number, self._last_turn, turn)
-        self._last_turn = turn
+        number, done = self._blocks % len(self._workers), threading.Event()
+        work = self._workers[number].submit(self._count, block, number, self._previous_done, done)
+        self._previous_done = done
         self._in_flight.append(work)
         if len(self._in_flight) > _BLOCKS_IN_FLIGHT:
             self._in_flight.popleft().result()
 
     def end(self) -> None:
-        self._do(self.records.end)
+        self._run(self.records.end)
 
     def check(self) -> None:
-        """Raises what a worker has met, which would otherwise wait for more input."""
+        """Raise any error from a worker now. Otherwise it would surface only with more input."""
         while self._in_flight and self._in_flight[0].done():
             self._in_flight.popleft().result()
 
     def catch_up(self) -> None:
-        self._do(self.records.catch_up, is_kept=False)
+        self._run(self.records.catch_up, is_kept=False)
 
     def flush(self) -> None:
         self._wait_for_workers()
@@ -94,57 +104,58 @@ class Counting:
             worker.shutdown()
 
     def _count(
-        self, block: Block, worker: int, last: threading.Event, turn: threading.Event
+        self, block: Block, worker: int, previous: threading.Event, done: threading.Event
     ) -> None:
-        """The records are read in turns, which the blocks take in their order."""
+        """Count one block. Its critical section starts when `previous` is set, and sets `done`."""
         try:
-            if own := self._scanner_of(worker):
-                own.scan(block, self.records.plan)
-            last.wait()
+            if own_scanner := self._scanner_of(worker):
+                own_scanner.scan(block, self.records.plan)
+            previous.wait()
             if self._has_failed:
                 return
             if block.too_long:
                 self.records.note_too_long(block)
-            if own:
-                own.share_with(self.records)
+            if own_scanner:
+                own_scanner.share_with(self.records)
             else:
                 self.records.take(lines_in(block.text))
         except BaseException:
-            last.wait()
+            previous.wait()
             self._has_failed = True
             raise
         finally:
-            turn.set()
-        if own:
-            own.commit()
+            done.set()
+        if own_scanner:
+            own_scanner.commit()
 
     def _scanner_of(self, worker: int) -> scanner.Scanner | None:
         if scanner.IS_BUILT and worker not in self._scanners:
             self._scanners[worker] = scanner.Scanner(self._query, self._totals)
         return self._scanners.get(worker)
 
-    def _do(self, step: Step, *, is_kept: bool = True) -> None:
+    def _run(self, operation: Operation, *, is_kept: bool = True) -> None:
+        """Run one operation on the first worker, with no other under way, and wait for it."""
         self._wait_for_workers()
-        self._in_flight.append(self._workers[0].submit(self._do_until_right, step, is_kept))
+        self._in_flight.append(self._workers[0].submit(self._run_with_replay, operation, is_kept))
         self._wait_for_workers()
 
-    def _do_until_right(self, step: Step, is_kept: bool) -> None:
-        steps = [step]
+    def _run_with_replay(self, operation: Operation, is_kept: bool) -> None:
+        operations = [operation]
         while True:
             try:
-                for one in steps:
+                for one in operations:
                     one()
                 break
             except StartAgain:
                 if self._kept is None:
                     raise
                 self._forget_counts()
-                steps = [*self._kept, step]
+                operations = [*self._kept, operation]
         if self._kept is not None and is_kept:
-            self._kept.append(step)
+            self._kept.append(operation)
 
     def _start_again(self) -> None:
-        """Returns if that cannot be done."""
+        """Raise `StartAgain` if the input can be replayed or reread, and otherwise return."""
         if self._kept is not None or self._are_all_files:
             raise StartAgain
 
@@ -159,12 +170,12 @@ class Counting:
         self.check()
 
     def _wait_until_idle(self) -> None:
-        """Ctrl-C may have kept some work from being listed as in flight."""
+        """Wait for a no-op on each worker: Ctrl-C may have kept a task out of `_in_flight`."""
         for worker in self._workers[: self._blocks + 1]:
             worker.submit(int).result()
 
 
-def _past_turn() -> threading.Event:
-    turn = threading.Event()
-    turn.set()
-    return turn
+def _already_done() -> threading.Event:
+    done = threading.Event()
+    done.set()
+    return done

@@ -1,7 +1,7 @@
-"""From a file or a pipe to its lines in UTF-8, however it was compressed, encoded and ended.
+"""Turns a file or a pipe into blocks of UTF-8 lines, whatever its compression and encoding.
 
-Each step maps pieces of bytes to pieces of bytes, and hands on what it has without waiting for
-more. So memory stays bounded, and a slow pipe is counted as it comes.
+Each stage maps pieces of bytes to pieces of bytes, and hands on what it has without waiting for
+more. So memory stays bounded, and a slow pipe is counted as it arrives.
 """
 
 import codecs
@@ -24,11 +24,11 @@ from .compression import Pieces
 STANDARD_INPUT = "-"
 LONGEST_LINE = 2**20  # bytes of UTF-8, without the line's end
 
-_PIECE_SIZE = 2**18  # it stays in the processor's cache
+_PIECE_SIZE = 2**18  # small enough to stay in the processor's cache
 _MAGIC_SIZE, _TAR_HEADER_SIZE = 10, 512
 _LINE_END = re.compile(rb"\r\n?|\n")
 
-# Each is known by how the data starts, and the first that matches wins.
+# Patterns for the first bytes of the data. The first that matches wins.
 _WIDE_ENCODINGS = {
     rb"\xff\xfe\0\0": "utf-32-le",
     rb"\0\0\xfe\xff": "utf-32-be",
@@ -37,7 +37,7 @@ _WIDE_ENCODINGS = {
 }
 _NOT_TEXT = {
     rb"PK\x03\x04": "a zip archive, so pipe it in from `unzip -p`",
-    # By the size, time and checksum, which are octal: old tars have no magic.
+    # Old tars have no magic, so also match the header's octal size, time and checksum.
     rb"(?s).{99}\0.{24}[0-7 \0]{24}[0-7 ]{6}[0-7 \0][ \0]|.{257}ustar( {2})?\0": (
         "a tar archive, so pipe it in from `tar -xOf`"
     ),
@@ -46,20 +46,22 @@ _NOT_TEXT = {
     re.escape(SAVED_MAGIC) + b"|" + re.escape(SHARED_MAGIC): "a sketch, which `top` reads",
 }
 
-Wait = Callable[[console.Input], None]  # until it can be read; a view is drawn meanwhile
+# Blocks until the input can be read, and keeps any live view or progress line up to date.
+Wait = Callable[[console.Input], None]
 
 
 class Block(NamedTuple):
     text: bytes  # whole lines, each with its end
-    too_long: bytes = b""  # the start of a line that a blank one stands in for
+    # if the first line was too long: its start. `text` has a blank line for it
+    too_long: bytes = b""
 
 
 def lines_in(data: bytes) -> list[str]:
-    """Without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
+    """A block's lines, without their ends. A byte that is not UTF-8 becomes a lone surrogate."""
     text = data.decode("utf-8", "surrogateescape")
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text.isascii():  # files that were joined have a byte-order mark at each seam
+    if not text.isascii():  # concatenated files may each start with a byte-order mark
         text = text.removeprefix("\ufeff").replace("\n\ufeff", "\n")
     return text.split("\n")[:-1]
 
@@ -80,7 +82,7 @@ class Reader:
             self._start_of_standard_input = os.lseek(0, 0, os.SEEK_CUR)
 
     def is_file(self, path: str) -> bool:
-        """Then it can be read again."""
+        """Whether the input is a regular file, and so can be read again."""
         return self._is_file[path]
 
     def rewind(self) -> None:
@@ -89,7 +91,7 @@ class Reader:
             os.lseek(0, self._start_of_standard_input, os.SEEK_SET)
 
     def share_read(self) -> float | None:
-        """None if that cannot be known, as for a pipe."""
+        """The fraction of the inputs that has been read. None if their size is unknown."""
         return min(1, self.bytes_read / self._size) if self._size else None
 
     def blocks(self, path: str, wait: Wait) -> Iterator[Block]:
@@ -107,17 +109,17 @@ class Reader:
 
 
 def _look_at(path: str) -> os.stat_result:
-    """Raises now for a file that cannot be read, and not once the others have been counted."""
+    """Stat an input. An unreadable one raises now, and not after the others have been counted."""
     if path == STANDARD_INPUT:
         return os.fstat(0)
     status = os.stat(path)
-    if not stat.S_ISFIFO(status.st_mode):  # whose writer would take this for the end
+    if not stat.S_ISFIFO(status.st_mode):  # closing a FIFO would break its writer's pipe
         io.FileIO(path, opener=filesystem.open_file).close()
     return status
 
 
 def blocks_of(pieces: Pieces) -> Iterator[Block]:
-    """An error's message says what the input is, and lacks only its name."""
+    """Decompress, decode and split an input. The caller puts its name before any error message."""
     head, pieces = _peek(pieces, _MAGIC_SIZE)
     if module_name := _recognise(head, compression.MODULES):
         pieces = compression.decompressed(pieces, module_name, _PIECE_SIZE)
@@ -130,7 +132,10 @@ def blocks_of(pieces: Pieces) -> Iterator[Block]:
 
 
 def _peek(pieces: Pieces, size: int) -> tuple[bytes, Pieces]:
-    """The start, and all of the pieces still. A whole line is not kept waiting."""
+    """Returns the first `size` bytes or so, and an iterator that still yields every piece.
+
+    It stops early at a whole line, so that a slow pipe is not kept waiting.
+    """
     head = b""
     for piece in pieces:
         head += piece
@@ -157,8 +162,9 @@ def _whole_lines(pieces: Pieces) -> Iterator[Block]:
     for piece in filter(None, pieces):
         start, was_in_crlf = int(was_in_crlf and piece[0] == ord("\n")), piece.endswith(b"\r")
         end = _LINE_END.search(piece, start)
-        # A piece is shorter than the limit, so only its first line can pass that. Such a line is
-        # kept just long enough to tell, even when a byte-order mark has come off it.
+        # A piece is shorter than `LONGEST_LINE`, so only a line that began in an earlier piece can
+        # be too long. Just enough of it is kept to tell that, even after a byte-order mark is
+        # removed.
         room = LONGEST_LINE + len(codecs.BOM_UTF8) + 1 - len(unfinished)
         unfinished += piece[start : min(end.start() if end else len(piece), start + room)]
         if end:

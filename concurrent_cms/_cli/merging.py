@@ -1,4 +1,4 @@
-"""The sum of saved sketches, and whether its top keys can be believed."""
+"""The `merge` command: sums sketches, and checks whether the sum's top keys are complete."""
 
 from dataclasses import replace
 
@@ -10,7 +10,7 @@ from . import sources
 
 
 def sum_of(paths: list[str]) -> tuple[CountMinSketch, str | None]:
-    """Also gives a warning, if a key that belongs in the list may be missing from it."""
+    """Returns the sum, and a warning if a key that belongs among its top keys may be missing."""
     # The latest goes first, so that older windows expire against it.
     parts = sorted(((sources.read(path), path) for path in paths), key=lambda it: -it[0].moment)
     (first, first_path), least_top = parts[0], min(part.sketch.top_size for part, _ in parts)
@@ -36,7 +36,11 @@ def sum_of(paths: list[str]) -> tuple[CountMinSketch, str | None]:
 
 
 def _check_list(total: CountMinSketch, parts: list[Snapshot]) -> str | None:
-    """A key that is no candidate of a slice has at most that slice's floor there."""
+    """A warning, if a key that no input lists could outrank a listed key.
+
+    A key that is not among a slice's candidates has at most that slice's floor there. So the sum of
+    the floors bounds the count of any unlisted key.
+    """
     oldest_tick = parts[0].tick + 1 - len(parts[0].slices)
     most_unlisted = sum(
         floor
@@ -46,7 +50,7 @@ def _check_list(total: CountMinSketch, parts: list[Snapshot]) -> str | None:
     )
     counts = [count for _, count in total.top()]
     lightest = counts[-1] if len(counts) == total.top_size else 0
-    if not total.window:  # so that a later merge of this sum knows it too
+    if not total.window:  # raise the sum's floor, so that a later merge has the bound too
         for part in parts:
             engine_of(total).merge(part.without_candidates(min(most_unlisted, lightest)))
     if most_unlisted <= lightest:

@@ -1,4 +1,4 @@
-"""What a tally has to own up to: the records that it passed over, or may have misread."""
+"""Notes for `tally`'s report, about records that were not counted or may have been misread."""
 
 import enum
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from .query import Key
 
 
 class Reason(enum.Enum):
-    """Each is worded to follow a number of records."""
+    """Why a record was noted. Each value is printed after a number of records."""
 
     LEFT_OUT = "left out by --where"
     NOT_DATA = "left out as not data"
@@ -20,7 +20,8 @@ class Reason(enum.Enum):
     DOUBTFUL = "in doubt"
 
 
-DROPPED = Reason.TOO_LONG, Reason.UNREADABLE, Reason.NEGATIVE  # though they may have had a key
+# These records may have had a key, so skipping them can make a count too low.
+DROPPED = Reason.TOO_LONG, Reason.UNREADABLE, Reason.NEGATIVE
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,12 @@ class Note:
     """A reader gives this in place of a record's fields."""
 
     reason: Reason
-    text: str  # which follows "line 5 of the input"
-    fields: Key | None = None  # if it counts all the same
+    text: str  # printed after "line 5 of the input"
+    fields: Key | None = None  # set if the record is counted despite the note
 
 
 class StartAgain(Exception):
-    """A line has shown that those before it were misread. The readers remember what it showed."""
+    """A line has shown that earlier lines were misread, so the count must start from the top.
+
+    What was learned from that line is kept for the next pass.
+    """

@@ -1,4 +1,4 @@
-"""A number as people write it: grouped, with either decimal mark, and with a unit or a currency."""
+"""Parses numbers as people write them: grouped, with either decimal mark, a unit or a currency."""
 
 import re
 import unicodedata
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 _LONGEST = 100
 _MINUS = "-\N{MINUS SIGN}"
-_SIGN = r"[^\w\s().,+\-\N{MINUS SIGN}]"  # of a currency, which is checked later
+_SIGN = r"[^\w\s().,+\-\N{MINUS SIGN}]"  # a possible currency sign, checked later
 _NUMERAL = re.compile(
     rf"""(?P<bracket>\()? (?P<sign>[+{_MINUS[::-1]}])?
     (?: (?P<before>[A-Z]{{0,3}}{_SIGN}|[A-Z]{{3}}) \s?
@@ -41,8 +41,8 @@ def numeral_in(text: str) -> Numeral | None:
         return None
     signs = [found[name] for name in ("bracket", "sign", "late_sign", "last_sign")]
     sign = "-" * any(one and one != "+" for one in signs)
-    for mark, spelling in _BY_DECIMAL_MARK.items():
-        if (parts := spelling.fullmatch(found["digits"])) and not (found["exponent"] and parts[2]):
+    for mark, pattern in _BY_DECIMAL_MARK.items():
+        if (parts := pattern.fullmatch(found["digits"])) and not (found["exponent"] and parts[2]):
             whole = re.sub(r"\D", "", parts[1])
             values[mark] = Decimal(f"{sign}0{whole}.{parts[3] or ''}{found['exponent'] or ''}")
     return Numeral(values, unit) if values else None

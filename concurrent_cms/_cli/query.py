@@ -28,7 +28,7 @@ class Condition(NamedTuple):
 
 class Query(NamedTuple):
     keys: list[Field]
-    patterns: list[re.Pattern[str]]  # with neither, the key is the whole line
+    patterns: list[re.Pattern[str]]  # with no keys and no patterns, the key is the whole line
     conditions: list[Condition]
     sum: Field | None
     format: str | None
@@ -39,7 +39,7 @@ class Query(NamedTuple):
 
     @property
     def fields(self) -> list[Field]:
-        """All that is read of each record, in this order."""
+        """The fields read from each record: the key's, then the conditions', then the sum's."""
         last = [] if self.sum is None else [self.sum]
         return [*self.keys, *(condition.field for condition in self.conditions), *last]
 
@@ -49,7 +49,7 @@ class Query(NamedTuple):
 
 
 def folded(name: str) -> str:
-    """The same however a name is cased, spaced or composed."""
+    """A name in a form that ignores case, spaces, hyphens, underscores and Unicode composition."""
     return _folded(name) if len(name) < 200 else name
 
 
@@ -63,13 +63,14 @@ def has_names(header: Iterable[str], names: Iterable[str]) -> bool:
 
 
 def index_of(field: Field, header: Sequence[str] = ()) -> int:
+    """A field's column from 0, or a negative index if it is from the end and `header` lacks it."""
     if isinstance(field, int):
         if field > len(header) and (named := column_named(field, header)) is not None:
             return named
         return field - 1 if field > 0 else field + len(header) * (-field <= len(header))
-    spellings: list[Callable[[str], str]] = [str.strip, lambda it: it.strip().casefold(), folded]
-    for spell in spellings:  # the closest first
-        found = [at for at, name in enumerate(header) if spell(name) == spell(field)]
+    normalizers: list[Callable[[str], str]] = [str.strip, lambda it: it.strip().casefold(), folded]
+    for normalize in normalizers:  # the strictest comparison first
+        found = [at for at, name in enumerate(header) if normalize(name) == normalize(field)]
         if len(found) > 1:
             raise SketchError(
                 f"has {field!r} as both field {found[0] + 1} and field {found[1] + 1}; "
@@ -81,7 +82,7 @@ def index_of(field: Field, header: Sequence[str] = ()) -> int:
 
 
 def column_named(number: int, header: Sequence[str]) -> int | None:
-    """Columns are often named for years."""
+    """The column whose name is `number`, if any. Columns are often named for years."""
     names = [name.strip().lstrip("0") for name in header]
     return names.index(str(number)) if str(number) in names else None
 

@@ -1,4 +1,8 @@
-"""The general way: from an input's lines, by its format, to keys and amounts."""
+"""The Python reader: turns an input's lines into keys and amounts, in any format.
+
+It defines what every line means. The C scanner in scanner/ is a fast path for ordinary lines: it
+follows the `plan` that is made here, and defers all other lines to this reader.
+"""
 
 import itertools
 import re
@@ -17,19 +21,22 @@ from .query import Key
 from .scan_plan import Plan, plan_for
 from .totals import BYTES_AT_A_TIME, Totals
 
-# Repeats are summed before they reach the sketch, in less room if the scanner needs some too.
+# Repeated keys are summed here before they reach the sketch. The budget is smaller when the
+# scanner, which has tables of its own, is in use.
 _MOST_BYTES_HELD, _MOST_BESIDE_SCANNER = 24 * 2**20, 2**21
-_BYTES_IN_A_COUNTER = 60  # for each entry
+_BYTES_IN_A_COUNTER = 60  # the overhead of each entry in a `Counter`
 
 
 class Records:
-    """One thread at a time may use it."""
+    """Reads the inputs' lines in order, and adds them to `totals`. It is not thread-safe."""
 
     def __init__(self, context: Context, totals: Totals) -> None:
         self._context, self._query, self._totals = context, context.query, totals
         self.names, self.amounts = Names(context), Amounts(context.query, context.start_again)
-        self.plan: Plan | None = None  # by which the scanner may judge the next lines
+        self.plan: Plan | None = None  # how the scanner may read the next lines
         self._format: Format | None = None
+        # Lines that cannot be read until more arrive, as when the format is unknown or a quote is
+        # open.
         self._waiting: list[str] = []
         self._planned_for: object = None
         self.forget_counts()
@@ -41,7 +48,7 @@ class Records:
     def start(self, path: str) -> None:
         self._context.path, self._kind = path, formats.kind_of(self._query, path)
         self._format, self._waiting, self.plan = None, [], None
-        self._line_number = 1  # of the first that is waiting
+        self._line_number = 1  # of the first waiting line
         self.amounts.start(path)
         self._read()
 
@@ -56,7 +63,7 @@ class Records:
 
     @property
     def may_skip(self) -> bool:
-        """Whether the next line starts a record, and `plan` tells what it means."""
+        """Whether the scanner may count the next line: it starts a record, and `plan` applies."""
         return not self._waiting and bool(self.plan and self._format and self._format.is_in_body)
 
     def skip(self, lines: int) -> None:
@@ -64,7 +71,7 @@ class Records:
         self._line_number += lines
 
     def catch_up(self) -> None:
-        """Somebody is watching, so the lines so far must do to tell the format."""
+        """Choose a format from the lines so far, because a live view or a window cannot wait."""
         if self._format is None and self._waiting:
             self._read(is_urgent=True)
 
@@ -146,7 +153,8 @@ class Records:
         batch = 1 + 4 * BYTES_AT_A_TIME * len(lines_by_key) // (1 + self._bytes_held)
         self.forget_counts()
         while keys := list(itertools.islice(lines_by_key, batch)):
-            lines = list(map(lines_by_key.pop, keys))  # a key grows by its UTF-8 when it is added
+            # Pop the keys to free them: adding a `str` to the sketch makes it cache its UTF-8.
+            lines = list(map(lines_by_key.pop, keys))
             amounts = lines if self._query.sum is None else [sums.pop(key, 0) for key in keys]
             self._totals.add(keys, amounts, lines)
 

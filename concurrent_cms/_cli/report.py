@@ -1,4 +1,4 @@
-"""A tally's result, with all that a reader should know before believing it."""
+"""The report that `tally` prints: the top keys, their accuracy, and what was not counted."""
 
 from argparse import Namespace
 
@@ -13,11 +13,11 @@ class Report:
     def __init__(self, options: Namespace, totals: Totals, amounts: Amounts) -> None:
         self._options, self._totals, self._unit = options, totals, amounts.unit
         question = views.question_for(totals.sketch, options)
-        standing = views.Standing.of(totals.sketch, question, in_columns=True)
+        reading = views.Reading.of(totals.sketch, question, in_columns=True)
         exact = totals.distinct_if_exact()
-        self.standing = standing.in_decimals(amounts.places)._replace(
-            distinct=min(standing.distinct or 0, totals.counted) if exact is None else exact,
-            is_exact=standing.is_exact or exact is not None,
+        self.reading = reading.in_decimals(amounts.places)._replace(
+            distinct=min(reading.distinct or 0, totals.counted) if exact is None else exact,
+            is_exact=reading.is_exact or exact is not None,
             caveat=self._caveat(),
         )
 
@@ -30,19 +30,19 @@ class Report:
         return ""
 
     def record(self) -> dict[str, object]:
-        standing, noted = self.standing, self._totals.noted
+        reading, noted = self.reading, self._totals.noted
         record: dict[str, object] = {
-            "top": views.records(standing.counts),
-            "total_count": standing.total,
-            "distinct_count": standing.distinct,
-            "error_bound": standing.error_bound,
+            "top": views.records(reading.counts),
+            "total_count": reading.total,
+            "distinct_count": reading.distinct,
+            "error_bound": reading.error_bound,
             "skipped": sum(noted[reason] for reason in (Reason.NO_KEY, *DROPPED)),
             "too_long": noted[Reason.TOO_LONG],
         }
-        if standing.risers is not None:
-            record["rising"] = views.records(standing.risers)
-        if standing.noise is not None:
-            record["noise"] = standing.noise
+        if reading.risers is not None:
+            record["rising"] = views.records(reading.risers)
+        if reading.noise is not None:
+            record["noise"] = reading.noise
         if self._options.where:
             record["left_out"] = noted[Reason.LEFT_OUT]
         if self._unit:
@@ -55,12 +55,12 @@ class Report:
         return record
 
     def facts(self) -> list[str]:
-        totals, standing = self._totals, self.standing
-        what = "line counted" if standing.total == 1 else "lines counted"
+        totals, reading = self._totals, self.reading
+        what = "line counted" if reading.total == 1 else "lines counted"
         if self._options.sum is not None:
             what = f"{printable(self._unit or '')} in all".lstrip()
-            what += f", from {totals.counted:,} of the lines" * (not standing.window)
-        return standing.facts(what) + [self._fact(one) for one in Reason if totals.noted[one]]
+            what += f", from {totals.counted:,} of the lines" * (not reading.window)
+        return reading.facts(what) + [self._fact(one) for one in Reason if totals.noted[one]]
 
     def _fact(self, reason: Reason) -> str:
         fact = f"{self._totals.noted[reason]:,} {reason.value}"

@@ -1,4 +1,4 @@
-"""Reading a file of either kind, without changing it."""
+"""Opens saved and shared sketches for the commands that read them, without changing them."""
 
 import contextlib
 import itertools
@@ -21,7 +21,7 @@ from .._system import process
 class Source(NamedTuple):
     kind: str
     sketch: CountMinSketch  # a private copy
-    moment: float  # where its clock stands still
+    moment: float  # the time at which the copy's clock is stopped
 
 
 def of_limiter(path: str) -> dict[str, str]:
@@ -40,7 +40,10 @@ def _subfolders(path: str, names: Iterable[str]) -> dict[str, str]:
 
 @contextlib.contextmanager
 def request_stats(folder: str) -> Iterator[RequestStats]:
-    """A sketch that is in use is read in place, since a copy would hold up requests for longer."""
+    """Open the `RequestStats` in a folder.
+
+    A sketch that is in use is read in place, since copying it would hold up requests for longer.
+    """
     with contextlib.ExitStack() as attached:
 
         def attach(path: str) -> CountMinSketch:
@@ -60,7 +63,7 @@ def request_stats(folder: str) -> Iterator[RequestStats]:
 
 
 def check_output(path: str) -> None:
-    """Raise unless a sketch can be saved there, in place of nothing but another."""
+    """Raise unless a sketch can be saved at `path`. Only a sketch or an empty file is replaced."""
     if os.path.isfile(path) and os.path.getsize(path):
         read(path)
     with files.draft_beside(files.target_of(path)):
@@ -68,7 +71,10 @@ def check_output(path: str) -> None:
 
 
 def read(path: str) -> Source:
-    """A window is shown as it last stood, unless it is live and goes by the wall clock."""
+    """Copy a sketch from a file or folder, and stop the copy's clock.
+
+    A shared window that follows the wall clock is shown as of now, and any other as it last stood.
+    """
     if parts := of_limiter(path) or of_request_stats(path):
         kind = "a limiter's folder" if ADMITTED in parts else "the folder of a RequestStats"
         raise SketchError(f"{path!r} is {kind}: name {' or '.join(map(repr, parts.values()))}")
@@ -86,9 +92,13 @@ def read(path: str) -> Source:
 
 
 def _late_in_newest_slice(snapshot: Snapshot) -> float:
-    """How far it had got is not stored. Too early a guess would make steady keys seem to rise."""
+    """A time near the end of the newest slice, since the time of the last write is not stored.
+
+    Too early a guess would make steady keys seem to rise.
+    """
     tick = max(snapshot.tick, FIRST_TICK // 2)
-    share = 0.999 if abs(tick) < 2**41 else 0.5  # which rounding cannot take into the next
+    # A huge tick leaves few bits for the fraction, and 0.999 could round into the next slice.
+    share = 0.999 if abs(tick) < 2**41 else 0.5
     return (tick + share) * snapshot.options.slice_seconds
 
 

@@ -21,8 +21,8 @@ class StatsView:
         self._flags = flags
         self._by: Measure = flags.by or "requests"
 
-    def hear(self, key: str) -> bool:
-        """True if the key has changed the view."""
+    def on_key(self, key: str) -> bool:
+        """Handle a key press. Returns whether it has changed the sort order."""
         before = self._by
         if key in _NEXT_KEYS:
             self._by = MEASURES[(MEASURES.index(before) + 1) % len(MEASURES)]

@@ -1,4 +1,4 @@
-"""Counting the lines of files or of a pipe, with a live view or progress meanwhile."""
+"""The `tally` command: counts the lines of files or a pipe, with a live view or a progress line."""
 
 import contextlib
 import itertools
@@ -19,7 +19,8 @@ from .query import Query
 from .report import Report
 from .totals import Totals
 
-# The same for most values of -n, so that a sum of saved tallies keeps as many.
+# The sketch keeps at least this many top keys whatever `-n` is, because a merge of saved tallies
+# keeps only as many as the input with fewest.
 _LEAST_TOP = 100
 _PROGRESS_DELAY, _PROGRESS_INTERVAL = 0.5, 0.2
 
@@ -48,12 +49,12 @@ class Tally:
             top=max(options.n, _LEAST_TOP),
             window=options.window,
         )
-        views.question_for(self.sketch, options)  # which raises now for a bad one
+        views.question_for(self.sketch, options)  # so that bad view options raise before counting
         self._totals = Totals(self.sketch)
         self._counting = Counting(self._query, self._totals, self._advise)
 
     def count(self) -> None:
-        """Until the input ends, or q is pressed."""
+        """Count until the input ends, or q is pressed."""
         view = self._live_view() if self._options.watch else self._progress()
         with contextlib.closing(self._counting), contextlib.suppress(terminal.Quit), view as wait:
             try:
@@ -75,13 +76,13 @@ class Tally:
         except (KeyboardInterrupt, terminal.Quit):
             try:
                 self._counting.end()
-            except StartAgain:  # so what has been counted is wrong
+            except StartAgain:  # the counts so far are wrong, so report none
                 self._counting.reset()
             self._flush()
             raise
 
     def _count_inputs(self, wait: lines.Wait) -> bool:
-        """False if that must start again."""
+        """Count every input. Returns False if the count must start again."""
         with contextlib.suppress(StartAgain):
             for path in self._options.inputs:
                 self._count_input(path, wait)
@@ -101,7 +102,7 @@ class Tally:
                 self._advise(hint)
         for block in itertools.chain([first], blocks):
             self._counting.take(block)
-            if self._options.window:  # in which a line counts from when it arrived
+            if self._options.window:  # a line must be counted in the slice in which it arrived
                 self._counting.catch_up()
                 self._flush()
         self._counting.end()
@@ -114,7 +115,7 @@ class Tally:
     def _flush(self) -> None:
         self._counting.flush()
         if self._query.sum is not None:
-            self._counting.records.amounts.check_room(self.sketch)
+            self._counting.records.amounts.check_overflow(self.sketch)
 
     def _report(self) -> Report:
         return Report(self._options, self._totals, self._counting.records.amounts)
@@ -123,11 +124,11 @@ class Tally:
         report = self._report()
         if self._options.json:
             return views.as_json(report.record())
-        listed = views.list_lines(report.standing.listed)
+        listed = views.list_lines(report.reading.listed)
         return "\n".join([*listed, *[""] * bool(listed), *report.facts()])
 
     def _is_typed(self) -> bool:
-        """Then the keyboard is the input, and a q is part of a line."""
+        """Whether the input is typed at the terminal, where a q is data and must not quit."""
         return lines.STANDARD_INPUT in self._options.inputs and os.isatty(0)
 
     @contextlib.contextmanager
@@ -139,7 +140,7 @@ class Tally:
                 print(self.report())
             else:
                 report = self._report()
-                views.show([views.Panel(report.facts(), report.standing.listed)])
+                views.show([views.Panel(report.facts(), report.reading.listed)])
 
         with terminal.keyboard() as keys:
             yield terminal.Refresher(

@@ -1,7 +1,7 @@
-"""Drawing on a terminal, and hearing its keyboard, while the command waits for input.
+"""Draws on a terminal, and reads its keyboard, while the command waits for input.
 
-There is no second screen and the cursor stays visible, so a command that is killed or suspended
-leaves nothing that a shell would not put right.
+The alternate screen is not used and the cursor stays visible, so a command that is killed or
+suspended leaves nothing that a shell would not put right.
 """
 
 import contextlib
@@ -29,7 +29,7 @@ def size() -> os.terminal_size | None:
 
 def draw(lines: list[str]) -> None:
     """Replace what the screen shows, in one write so that it does not flicker."""
-    # Terminals disagree on the width of a few characters, and that must not shift the rows.
+    # Terminals disagree on the width of a few characters, so wrapping is off or rows could shift.
     rows = "".join(f"{_ERASE_LINE}{line}\n" for line in lines)
     sys.stdout.write(_NO_WRAPPING + _HOME + rows + _ERASE_BELOW + _WRAPPING)
 
@@ -45,7 +45,7 @@ def show_status(text: str) -> None:
 
 @contextlib.contextmanager
 def keyboard() -> Iterator[console.Keyboard | None]:
-    """That of the terminal which shows the output, if any."""
+    """The keyboard of the terminal that shows the output, or None if there is none."""
     found = None
     if sys.stdout.isatty():
         with contextlib.suppress(OSError):
@@ -55,9 +55,9 @@ def keyboard() -> Iterator[console.Keyboard | None]:
 
 
 class Refresher:
-    """Calls `refresh` on time for as long as its owner waits through it. It needs no thread.
+    """Calls `refresh` every `interval` seconds from within `wait`, and so needs no thread.
 
-    `hear` is given each key that is pressed, and says whether that calls for a refresh now.
+    `on_key` is given each key that is pressed, and returns whether to refresh at once.
     """
 
     def __init__(
@@ -65,13 +65,13 @@ class Refresher:
         refresh: Callable[[], None],
         interval: float,
         keys: console.Keyboard | None = None,
-        hear: Callable[[str], bool] = lambda _: False,
+        on_key: Callable[[str], bool] = lambda _: False,
     ) -> None:
-        self._refresh, self._interval, self._keys, self._hear = refresh, interval, keys, hear
+        self._refresh, self._interval, self._keys, self._on_key = refresh, interval, keys, on_key
         self._due = time.monotonic()
 
     def wait(self, source: console.Input | None = None) -> None:
-        """Return once `source` can be read, so never without one. Raises `Quit`."""
+        """Return once `source` can be read, or never if it is None. Raises `Quit` on q."""
         while True:
             keys = self._keys if self._keys and self._keys.listen() else None
             if time.monotonic() >= self._due:
@@ -80,9 +80,9 @@ class Refresher:
                 self._due = time.monotonic() + self._interval
             ready = console.wait(keys, source, max(0, self._due - time.monotonic()))
             key = keys.pressed() if keys and keys in ready else None
-            if key in ("q", "Q", ""):  # the last if the terminal has gone
+            if key in ("q", "Q", ""):  # "" means that the terminal has gone
                 raise Quit
-            if key and self._hear(key):
+            if key and self._on_key(key):
                 self._due = time.monotonic()
             if source in ready:
                 return

@@ -1,4 +1,4 @@
-"""What a tally has counted so far, and what it has passed over."""
+"""What `tally` has counted so far: the sketch, and the records that were noted for the report."""
 
 import contextlib
 import itertools
@@ -12,13 +12,14 @@ from .._api.count_min_sketch import CountMinSketch
 from .._atomic import holding
 from .notes import Reason
 
-BYTES_AT_A_TIME = 2**17  # of keys, with their sums. As Python objects, they take several times that
+# The bytes of keys and sums to add in one batch. As Python objects, they take several times that.
+BYTES_AT_A_TIME = 2**17
 
 _MOST_EXACT_KEYS, _MOST_EXACT_CHARACTERS = 20_000, 2**21
 
 
 class Totals:
-    """Any thread may add. While the keys are few, it also counts them exactly, as a check."""
+    """Any thread may add. While the keys are few, they are also counted exactly, as a check."""
 
     def __init__(self, sketch: CountMinSketch) -> None:
         self.sketch, self._lock = sketch, threading.RLock()
@@ -35,7 +36,7 @@ class Totals:
         self._exact_characters = 0
 
     def add(self, keys: list[Any], amounts: list[int], lines: list[int]) -> None:
-        """The keys are all text or all tuples, each with its sum and the lines that made it."""
+        """Add keys, which are all text or all tuples, each with its sum and its number of lines."""
         has_tuples, all_lines = bool(keys) and type(keys[0]) is tuple, sum(lines)
         if "" in (itertools.chain.from_iterable(keys) if has_tuples else keys):
             keys, amounts, lines = kept(
@@ -61,19 +62,20 @@ class Totals:
             self._exact = None
 
     def distinct_if_exact(self) -> int | None:
-        """None unless the sketch is known to have each count as it was added."""
+        """The number of distinct keys if every estimate matches its exact count, or else None."""
         exact = self._exact
         is_exact = exact is not None and self.sketch.count_many(list(exact)) == [*exact.values()]
         return len(exact or ()) if is_exact else None
 
 
 def kept(is_kept: Any, *columns: list[Any]) -> list[list[Any]]:
+    """Filter parallel lists by one iterable of booleans."""
     chosen = list(is_kept)
     return [list(itertools.compress(column, chosen)) for column in columns]
 
 
 def _as_read(keys: list[Any], has_tuples: bool) -> list[Any]:
-    """Text wherever it was UTF-8, and otherwise the bytes that it was."""
+    """Turn each key that was not valid UTF-8 back into its original bytes."""
     with contextlib.suppress(UnicodeEncodeError):
         "".join(itertools.chain.from_iterable(keys) if has_tuples else keys).encode()
         return keys
@@ -84,6 +86,6 @@ def _one_as_read(key: str) -> str | bytes:
     try:
         key.encode()
     except UnicodeEncodeError:
-        with contextlib.suppress(UnicodeEncodeError):  # JSON can spell a surrogate that was no byte
+        with contextlib.suppress(UnicodeEncodeError):  # JSON can escape a surrogate that is no byte
             return key.encode("utf-8", "surrogateescape")
     return key

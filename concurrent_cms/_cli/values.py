@@ -1,4 +1,4 @@
-"""From an argument's text to its value. `argparse` puts the option's name before each message."""
+"""Parsers for the options' values. `argparse` puts the option's name before each error message."""
 
 import re
 import warnings
@@ -47,7 +47,7 @@ def size(text: str) -> int:
 def field(text: str) -> Field:
     if not re.fullmatch(r"[-+]?\d*", text := text.strip()):
         return text
-    if re.fullmatch(r"\d{7,14}", text) and int(text) > lines.LONGEST_LINE:  # a date, perhaps
+    if re.fullmatch(r"\d{7,14}", text) and int(text) > lines.LONGEST_LINE:  # a name, such as a date
         return text
     if not (re.fullmatch(r"[-+]?\d{1,9}", text) and 1 <= abs(int(text)) <= lines.LONGEST_LINE):
         raise ArgumentTypeError(

@@ -1,4 +1,4 @@
-"""Counts as people and programs read them: a list, JSON records, or a live view with bars."""
+"""Formats counts as a list, as JSON records, or as a live view with bars."""
 
 import json
 import math
@@ -19,14 +19,14 @@ from . import cells, terminal
 
 class Entry(NamedTuple):
     key: KeyText
-    number: float | Decimal  # a count, or a riser's gain
-    columns: tuple[str, ...] = ()  # to show in the key's place
-    rates: tuple[float, ...] = ()  # a riser's, recent and then earlier
+    number: float | Decimal  # a count, or a rising key's gain in rate
+    columns: tuple[str, ...] = ()  # a tuple key's items, to show in place of the key
+    rates: tuple[float, ...] = ()  # a rising key's recent rate and earlier rate
 
 
 Counts = list[Entry]
 
-_BAR_WIDTH = 24  # where there is no terminal to fit
+_BAR_WIDTH = 24  # when the output is not a terminal
 _WIDEST_COLUMN = 60
 _EIGHTHS = "▏▎▍▌▋▊▉█"
 
@@ -37,8 +37,8 @@ def question_for(sketch: CountMinSketch, flags: Namespace) -> Question:
     return Question.of(options, most_keys, flags.last, flags.rising, flags.above_noise, "--{}")
 
 
-class Standing(NamedTuple):
-    """How a sketch stands at one moment."""
+class Reading(NamedTuple):
+    """A sketch's top keys and totals at one moment."""
 
     counts: Counts
     risers: Counts | None
@@ -48,8 +48,8 @@ class Standing(NamedTuple):
     noise: int | Decimal | None
     window: float | None  # or the part of it that was asked for
     rising_seconds: float
-    is_exact: bool  # for what was added to the sketch
-    caveat: str = ""  # about what was not
+    is_exact: bool  # whether the counts are exact for what was added to the sketch
+    caveat: str = ""  # a warning about records that were skipped or may have been misread
     places: int = 0
 
     @classmethod
@@ -72,7 +72,7 @@ class Standing(NamedTuple):
         )
 
     def in_decimals(self, places: int) -> Self:
-        """For a sketch that counts in units of that decimal place."""
+        """Scale the figures of a sketch that counts in fixed point, with `places` decimals."""
 
         def scaled(number: float | Decimal) -> Decimal:
             return Decimal(number).scaleb(-places)
@@ -99,6 +99,7 @@ class Standing(NamedTuple):
         return self.counts if self.risers is None else self.risers
 
     def facts(self, what: str) -> list[str]:
+        """The summary that goes with the list, as short phrases. `what` names the total's unit."""
         span = f" in the last {self.window:g} s" if self.window else ""
         facts = [f"{figure(self.total, ',')} {what}{span}"]
         if self.distinct is not None:
@@ -141,12 +142,12 @@ def records(counts: Counts) -> list[dict[str, object]]:
 
 
 def figure(number: float | Decimal, grouping: str = "") -> str:
-    """Every digit, and no zeros after the last."""
+    """A number in full, with no exponent and no trailing zeros after the point."""
     return f"{Decimal(number).normalize():{grouping}f}"
 
 
 def as_json(value: object) -> str:
-    """As `json.dumps`, to which a decimal could only be given as a float, and rounded."""
+    """Like `json.dumps`, but writes a `Decimal` exactly, and not as a rounded float."""
     if isinstance(value, dict):
         return "{" + ", ".join(f'"{name}": {as_json(one)}' for name, one in value.items()) + "}"
     if isinstance(value, list):
@@ -155,7 +156,7 @@ def as_json(value: object) -> str:
 
 
 def _figures(counts: Counts, grouping: str) -> list[str]:
-    """What goes before each key, all of one width."""
+    """The count or rates to print before each key, padded to one width."""
 
     def rate(value: float) -> str:
         places = max(0, 2 - math.floor(math.log10(value))) if value else 0  # for three digits
@@ -174,7 +175,7 @@ def _figures(counts: Counts, grouping: str) -> list[str]:
 
 
 def _labels(counts: Counts) -> list[str]:
-    """A column is as wide as its widest cell, but one very long cell moves only its own row."""
+    """The keys as text, with tuples aligned in columns. A very long cell moves only its own row."""
     rows = [entry.columns or (entry.key.text,) for entry in counts]
     widths = [
         max((width for width in map(cells.width, column) if width <= _WIDEST_COLUMN), default=0)
@@ -198,7 +199,7 @@ def print_list(counts: Counts) -> None:
 
 
 def show(panels: Sequence[Panel]) -> None:
-    """One frame of a live view. Off a terminal, each follows the last."""
+    """Show one frame of a live view. If the output is not a terminal, frames are appended."""
     encoding = sys.stdout.encoding or "utf-8"
     if size := terminal.size():
         terminal.draw(frame(panels, size.columns, size.lines - 1, encoding))  # a row for the cursor
@@ -208,7 +209,7 @@ def show(panels: Sequence[Panel]) -> None:
 
 
 def frame(panels: Sequence[Panel], columns: int, rows: int, encoding: str) -> list[str]:
-    """The panels share the rows equally, with a blank one between them."""
+    """The lines of one frame. The panels share the rows equally, with a blank row between them."""
     share, lines = (rows + 1) // len(panels) - 1, []
     for facts, counts, table in panels:
         panel = [*_wrapped(facts, columns), "", *table, *_bars(counts, columns // 4, encoding)]
@@ -217,7 +218,7 @@ def frame(panels: Sequence[Panel], columns: int, rows: int, encoding: str) -> li
 
 
 def _wrapped(facts: list[str], columns: int) -> list[str]:
-    """A line breaks between facts, if it can."""
+    """Join the facts into lines, breaking between two facts where possible."""
     lines = facts[:1]
     for fact in facts[1:]:
         joined = f"{lines[-1]}; {fact}"
@@ -226,16 +227,16 @@ def _wrapped(facts: list[str], columns: int) -> list[str]:
 
 
 def _bars(counts: Counts, width: int, encoding: str) -> list[str]:
-    most, steps = max((entry.number for entry in counts), default=1), _steps(encoding)
+    most, glyphs = max((entry.number for entry in counts), default=1), _bar_glyphs(encoding)
     lines = []
     for entry, number, label in zip(counts, _figures(counts, ","), _labels(counts), strict=True):
         share = Fraction(entry.number) / Fraction(most)  # exactly 1 for the longest
-        whole, part = divmod(max(1, int(share * width * len(steps))), len(steps))
-        bar = steps[-1] * whole + (steps[part - 1] if part else "")
+        whole, part = divmod(max(1, int(share * width * len(glyphs))), len(glyphs))
+        bar = glyphs[-1] * whole + (glyphs[part - 1] if part else "")
         lines.append(f"{number}  {bar:<{width}}  {label}")
     return lines
 
 
-def _steps(encoding: str) -> str:
-    """The ways to fill one cell of a bar, least first."""
+def _bar_glyphs(encoding: str) -> str:
+    """The characters that fill one cell of a bar, from the least full to the fullest."""
     return _EIGHTHS if cells.can_show(_EIGHTHS, encoding) else "#"

@@ -1,4 +1,4 @@
-"""The formats that `tally` reads, and telling an input's from its name and first lines."""
+"""Detects an input's format from its name and first lines, and makes the reader for it."""
 
 import re
 from collections import Counter
@@ -18,7 +18,9 @@ from .words import Columns, Words, fills_columns, words_of
 
 FORMATS = "text", "csv", "tsv", "json", "logfmt", "w3c", "access"
 
-# How much a line says for its format. Prose may have a pair in it, and so says least.
+# Each of the first lines votes for a format. A vote weighs more if the whole line parses, and more
+# again if it has a name that was asked for. A partial match weighs least, since prose may contain a
+# name=value pair.
 _WEIGHT_OF_PART, _WEIGHT_OF_WHOLE, _WEIGHT_OF_NAMED_PART, _WEIGHT_OF_NAMED_WHOLE = 1, 2, 5, 50
 _FEWEST_LINES_FOR_A_GUESS = 3
 _FIRST_CHARACTERS = 2**21
@@ -27,7 +29,7 @@ _JSON_DOCUMENT = re.compile(r"\s*(?:(\[)\s*(?:\{|\]?$)|\{$)")
 
 
 def kind_of(query: Query, path: str) -> str | None:
-    """None if only the first lines can tell."""
+    """The format given by the options or the file's name. None if the first lines must tell."""
     if not query.fields:
         return "text"
     if query.format or query.names:
@@ -46,7 +48,7 @@ def refuse_json_document(first_line: str) -> None:
 class Sample(NamedTuple):
     lines: list[str]  # the first is not blank
     is_last: bool
-    is_urgent: bool  # somebody is waiting to see the counts
+    is_urgent: bool  # a live view or a window cannot wait for more lines
 
 
 class _Header(NamedTuple):
@@ -56,7 +58,7 @@ class _Header(NamedTuple):
 
 
 def choose(context: Context, kind: str | None, sample: Sample, names: Names) -> Format | None:
-    """None if more lines are needed to tell."""
+    """The reader for an input that starts with `sample`. None if more lines are needed to tell."""
     query, first = context.query, sample.lines[:FIRST_LINES]
     if first and kind in (None, "json"):
         refuse_json_document(first[0])
@@ -98,7 +100,7 @@ def _reader_of_records(context: Context, kind: str, names: Names) -> Format:
 def _kind_of_records(
     query: Query, lines: list[str], header: _Header | None
 ) -> tuple[str | None, int]:
-    """The format that the lines above any header say most for, and the most that one said."""
+    """The format that wins the vote of the lines up to any header, and the heaviest single vote."""
     votes, most = Counter[str](), 0
     for line in lines[: header.at + 1] if header else lines:
         if FIELDS_DIRECTIVE.match(line):
@@ -154,7 +156,10 @@ def _find_header(query: Query, kind: str | None, lines: list[str]) -> _Header | 
 
 
 def _is_title_over(rows: list[Row], title: int, header: int) -> bool:
-    """A title may be one of the names. A header over row numbers starts with an empty cell."""
+    """Whether the row at `title` is only a title that matches a name, above the real `header`.
+
+    A title has one filled cell. So may a header over row numbers, but its first cell is empty.
+    """
     widths = [sum(map(bool, row or ())) for row in rows]
     if title == header or widths[title] != 1:
         return False
@@ -182,7 +187,7 @@ def _separator_of(kind: str | None, lines: list[str], is_all: bool) -> str | Non
 
 
 def _is_aligned_under(names: list[str], lines: list[str]) -> bool:
-    """As `ps` prints. A title that merely has the word in it stands over no such columns."""
+    """Whether the first line has the names and heads aligned columns, as in the output of `ps`."""
     rows = [line for line in lines if not (is_blank(line) or FENCE.fullmatch(line))]
     if not rows or not has_names(words_of(rows[0]), names):
         return False
@@ -197,7 +202,7 @@ def _no_header(query: Query, kind: str | None, lines: list[str]) -> SketchError:
     else:
         rows = [words_of(line) for line in lines]
     header = max(
-        rows or [[]],  # the row that has the most of the names, or else is the first that is full
+        rows or [[]],  # the row with the most of the names; on a tie, the first full row
         key=lambda row: (sum(has_names(row, [name]) for name in query.names), all(row)),
     )
     name = next((name for name in query.names if not has_names(header, [name])), query.names[0])

@@ -1,4 +1,4 @@
-"""The common and combined log formats of Apache and nginx. ../scanner/access.c follows this."""
+"""Reads the common and combined logs of Apache and nginx. ../scanner/access.c must agree."""
 
 import re
 
@@ -22,7 +22,10 @@ _CONTROLS = bytes.maketrans(b"bfnrtv", b"\b\f\n\r\t\v")
 
 
 def access_fields(line: str, with_extras: bool = False) -> list[str] | None:
-    """Still escaped. The first is all that comes before the identity."""
+    """A line's fields in the order of `NAMES`, still escaped. None if it is not in this format.
+
+    The first field is everything before the identity (`%l`), and so may hold several hosts.
+    """
     if line.startswith("\x1b"):
         line = without_colours(line)
     head, has_request, _ = line.partition('] "')
@@ -74,7 +77,10 @@ class Access(LineFormat):
         return value
 
     def _client_among(self, hosts: str) -> str:
-        """A virtual host may come first. Or a proxy's list of clients, and then the proxy."""
+        """Pick the client from a line's leading hosts.
+
+        They are either a virtual host and then the client, or a forwarded list and then the proxy.
+        """
         first, *others = [one.partition(",")[0].strip('"') for one in _BETWEEN_LISTS.split(hosts)]
         if not others:
             return first
@@ -94,7 +100,7 @@ class Access(LineFormat):
 
 
 def unescaped(text: str, escape: re.Pattern[bytes] = _ESCAPE) -> str:
-    """Apache and nginx spell quotes and tabs differently, and both escape the bytes of UTF-8."""
+    """Undo the escapes of Apache and nginx, which differ for quotes and tabs."""
     if "\\" not in text:
         return text
     data = escape.sub(

@@ -1,4 +1,4 @@
-"""What the reader of every format is given, and what it gives."""
+"""The interface of a format's reader, and helpers that the readers share."""
 
 import re
 from abc import ABC, abstractmethod
@@ -17,41 +17,42 @@ QUOTED = r'"((?:[^"\\]++|\\.)*+)"'
 
 _COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")
 
-# A record's one field, or a tuple of several; one that it lacks is empty. None for a line that
-# starts no record, such as a blank one or a header.
+# What a reader gives for a line: the record's one wanted field, or a tuple of several, where a
+# missing field is empty; a `Note` for the report; or None if the line starts no record, as with a
+# blank line or a header.
 Value = Key | Note | None
 
 
 @dataclass
 class Context:
-    """It outlives the readers, so it keeps what they have learned when a count starts again."""
+    """State that outlives the readers, and so keeps what they learned when a count starts again."""
 
     query: Query
-    advise: Callable[[str], None]  # with text that lacks only the input's name
-    start_again: Callable[[], None]  # returns if that cannot be done
+    advise: Callable[[str], None]  # prints a warning, after the input's name
+    start_again: Callable[[], None]  # raises `StartAgain`, or returns if that is impossible
     path: str = ""
     logs_with_virtual_hosts: set[str] = field(default_factory=set)
 
 
 class Format(ABC):
-    """It reads one input. An error's message says what that is, and lacks only its name."""
+    """The reader of one input. The caller puts the input's name before any error's message."""
 
-    fault: ClassVar[str] = ""  # of a record that is unreadable
-    layout: Layout | None = None  # if the scanner can read it
+    fault: ClassVar[str] = ""  # what the report says of an unreadable record
+    layout: Layout | None = None  # set if the C scanner can read this input
     usual_decimal_mark: str | None = "."
 
     @property
     def is_in_body(self) -> bool:
-        """Whether a line that looks like data is data, and would teach the reader nothing."""
+        """Whether the scanner may take over: an ordinary line would not change this reader."""
         return True
 
     @abstractmethod
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
-        """A value for each line. Those at the end that get none are given again, with more."""
+        """A value for each line. It may stop short, and the rest is given again with more lines."""
 
 
 class LineFormat(Format):
-    """One in which each line is a record."""
+    """A format in which each line is one record."""
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
         return [self.value_of(line) if line.strip(SPACES) else None for line in lines]

@@ -1,4 +1,4 @@
-"""CSV and its kin, as people and spreadsheets save them."""
+"""Reads CSV, TSV and other delimited tables, as people and spreadsheets save them."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ NO_SEPARATOR = "\x1f"  # for a single column
 
 _MOST_LINES_IN_A_RECORD = 1000
 _OFTEN_UNQUOTED = "\t", "|"  # where a quote may be just a character
-_BARE_PIPE = re.compile(r"(?<!\\)\|")  # Markdown escapes those in a cell
+_BARE_PIPE = re.compile(r"(?<!\\)\|")  # Markdown escapes the pipes within a cell
 
 
 class Delimited(Table):
@@ -70,17 +70,23 @@ def rows_of(lines: list[str], separator: str) -> list[Row]:
 
 
 def evenness(lines: list[str], separator: str) -> tuple[int, int]:
-    """How many records agree that they have so many separators outside quotes, and how many."""
+    """Scores a separator by the most common number of times that a line has it outside quotes.
+
+    Returns how many lines have that number, and the number.
+    """
     bare = re.sub(r'"[^"]*"', '""', "\n".join(lines)).split("\n")
     counts = Counter(line.count(separator) for line in bare if separator in line)
     return max(((records, count) for count, records in counts.items()), default=(0, 0))
 
 
 class _Rows:
+    """Splits lines into rows of cells, where a quoted cell may span lines."""
+
     def __init__(self, separator: str) -> None:
         csv.field_size_limit(LONGEST_LINE)
         self._separator = separator
-        # The lines after an unclosed quote are read each alone, or the time would be quadratic.
+        # After an unclosed quote, the lines in this range are parsed singly, or the time would be
+        # quadratic.
         self._alone_from = self.alone_until = 0
 
     def at(

@@ -1,4 +1,4 @@
-"""Advice for one who gave numbers, where the first lines suggest that they meant something else."""
+"""Warnings for a user who gave field numbers, where the first lines suggest a mistake."""
 
 import re
 
@@ -15,7 +15,7 @@ _NOT_SEPARATORS = re.compile(r"[,;|] |:\d\d,\d{3}\b")
 
 
 def hint_for(query: Query, kind: str | None, lines: list[str]) -> str | None:
-    """It says what the input looks like, and lacks only its name."""
+    """A warning about the input, to be printed after its name, or None."""
     lines = [line for line in lines if not is_blank(line)]
     if not query.fields or query.names or kind not in ("text", "csv", "tsv") or not lines:
         return None
@@ -49,7 +49,7 @@ def _another_format(lines: list[str]) -> str | None:
 
 
 def _starts_with_header(rows: list[list[str]], *, by_case: bool) -> bool:
-    """Its cells have no digits, and one of them is unlike all of those below it."""
+    """Whether the first row has no digits, and a cell that is unlike all the cells below it."""
 
     def shape(cell: str) -> str:
         has_digit = any(map(str.isdigit, cell))

@@ -1,4 +1,8 @@
-"""Finding a name in records that each name their own fields, and may spell it loosely."""
+"""Matches the requested field names to those of JSON and logfmt records.
+
+A record may spell a name loosely, as `userId` for `user_id`. If a closer spelling later shows that
+the loose one was another field, the count starts again.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -16,26 +20,33 @@ _MOST_NAMES, _DEEPEST_LISTED = 1000, 4
 
 
 class _Distance(IntEnum):
+    """How far a spelling is from a name. `EDGES` differs in a leading or trailing underscore."""
+
     EXACT, CASE, SPACING, EDGES = range(4)  # `_id` is seldom a spelling of `id`
 
 
 class Names:
-    """Records differ, so a name is known to be wrong only when all the inputs have ended."""
+    """Tracks each name's spellings. A name is unknown only if no record of any input has it."""
 
     def __init__(self, context: Context) -> None:
         self._start_again = context.start_again
         self._unmet = dict.fromkeys(map(str, context.query.fields))
         self._found: dict[str, None] = {}
-        self._counted = defaultdict[str, set[str]](set)  # each name's loose spellings
+        self._counted = defaultdict[str, set[str]](set)  # loose spellings that were counted
         self._ruled_out = defaultdict[str, set[str]](set)
         self._closest: dict[str, _Distance] = {}
-        self.were_misread = False  # whether spellings since ruled out have been counted
+        # set if a counted spelling was ruled out, too late to start again
+        self.were_misread = False
 
     def is_exact_so_far(self, name: str) -> bool:
         return self._closest.get(name) is _Distance.EXACT and not self._counted[name]
 
     def path_to(self, name: str, record: Record) -> Path | None:
-        """A spelling that shares a record with a closer one is another field's."""
+        """The keys and indexes that lead to `name` in `record`, or None if it has no such field.
+
+        A spelling that appears in the same record as a closer one is ruled out, as a different
+        field.
+        """
         paths = {
             ".".join(map(str, path)): path for path in [*_paths(record, name.split("."))][::-1]
         }
@@ -84,7 +95,7 @@ def _distance(spelling: str, name: str) -> _Distance:
 
 
 def _paths(value: Any, parts: list[str]) -> Iterator[Path]:
-    """A dot may be part of a name, as well as lead into an object or an array."""
+    """Every path that loosely matches `parts`. A dot may be within a name, or lead a level down."""
     if not parts:
         yield ()
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""Lines that name their own fields: JSON objects and logfmt."""
+"""Reads lines that name their own fields: JSON objects and logfmt."""
 
 import contextlib
 import json
@@ -18,7 +18,8 @@ _PAIR = re.compile(rf'(?<!\S)(?:([^\s="]++)=(?:({_QUOTED})|(\S*+))|{_QUOTED})', 
 # What Docker Compose puts before a line: the container's name, and the time if asked.
 _PREFIX = re.compile(r"\s*(?:[\w.-]+ +\| *)?(?:\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+) +)?")
 
-# `json.loads` would spend as long in its own Python as in this. Numbers stay as they were spelled.
+# The decoder's C scanner, called directly: the Python wrapper in `json.loads` would double the
+# time. Numbers are kept as the text that was written.
 _scan = json.JSONDecoder(parse_int=str, parse_float=str, strict=False).scan_once  # type: ignore[attr-defined]
 
 
@@ -38,7 +39,9 @@ class _Objects(LineFormat):
         self._wanted, self._names = list(map(str, fields)), names
         self._has_sum = context.query.sum is not None
         self._exact_paths: dict[str, Path] = {}
-        self._last_paths: dict[str, tuple[list[str], Path]] = {}  # with that record's own names
+        # The last loose match of each name, cached with the keys of the record that it was found
+        # in.
+        self._last_paths: dict[str, tuple[list[str], Path]] = {}
 
     @abstractmethod
     def record_of(self, line: str) -> Record | None: ...
@@ -68,7 +71,7 @@ class _Objects(LineFormat):
         if isinstance(value, str) or value is None:
             return value or ""
         with contextlib.suppress(ValueError):
-            if isinstance(value, dict | list):  # whose numbers have become text
+            if isinstance(value, dict | list):  # parse again, since `_scan` made its numbers text
                 value = _at(json.loads(_without_prefix(line), strict=False), path)
         return json.dumps(value, ensure_ascii=False, sort_keys=True, separators=(",", ":"))
 
@@ -96,13 +99,15 @@ class Json(_Objects):
     def _texts_of(self, record: Record, line: str) -> list[str]:
         texts = super()._texts_of(record, line)
         if self._has_sum and _LIKE_THOUSANDS.fullmatch(texts[-1]) and f'"{texts[-1]}"' not in line:
-            texts[-1] += "0"  # outside quotes, the point can only be a decimal one
+            # A JSON number's point is always decimal. A fourth place keeps it from being read as
+            # thousands.
+            texts[-1] += "0"
         return texts
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
         if len(self._wanted) > 1 or self._has_sum:
             return super().read(lines, is_last)
-        # The usual case, with no call in Python for a line that has just what is expected.
+        # Fast path for one field: no Python function is called for a line that has it as expected.
         values, in_full = list[Value](), super().read
         path = self._exact_paths.get(self._wanted[0])
         for line in lines:

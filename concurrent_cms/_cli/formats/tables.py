@@ -1,6 +1,8 @@
-"""What tables share, however their cells are divided: titles, a header, and rows that are not data.
+"""What all tables share: finding the header, and leaving out rows that are not data.
 
-../scanner/rows.c must doubt each line that this might not count.
+Those are titles (lines above the header), rules, borders, totals and footnotes, and the repeated
+headers of concatenated files. ../scanner/rows.c must defer to this reader each line that might be
+one of them.
 """
 
 import re
@@ -34,8 +36,8 @@ class Table(Format):
         self._indexes: tuple[int, ...] = ()
         self._header: list[str] = []
         self._titles: set[str] = set()
-        self._known_cells: set[str] = set()  # one of which starts each title and header
-        self._is_at_seam = False  # where one file may end and another start
+        self._known_cells: set[str] = set()  # each title and header starts with one of these
+        self._is_at_file_boundary = False  # whether a concatenated file may start here
         self._may_have_footnotes = self._has_passed_names = self._has_counted_total = False
 
     @abstractmethod
@@ -52,12 +54,14 @@ class Table(Format):
     def _layout(self, titles: bytes) -> Layout | None: ...
 
     def _is_too_wide(self, row: list[str]) -> bool:
-        """For a record, so that it may be the header of a file with more columns."""
+        """Whether a row is too wide to be data, and so may be the header of a wider file."""
         return False
 
     @property
     def is_in_body(self) -> bool:
-        return self._rows_read > 1 and not self._is_at_seam  # a rule may follow the first row
+        return (
+            self._rows_read > 1 and not self._is_at_file_boundary
+        )  # a rule may follow the first row
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
         values: list[Value] = []
@@ -76,10 +80,10 @@ class Table(Format):
         if row is not None and not first:
             return None
         if SEPARATOR_LINE.match(line):
-            self._is_at_seam = True
+            self._is_at_file_boundary = True
             return None
         if _DECORATION.fullmatch(line):
-            self._is_at_seam, self._may_have_footnotes = True, not first.startswith("+")
+            self._is_at_file_boundary, self._may_have_footnotes = True, not first.startswith("+")
             return Note(Reason.NOT_DATA, "is a fence, a border or a footer")
         if row is None:
             return Note(Reason.UNREADABLE, self.fault)
@@ -88,13 +92,13 @@ class Table(Format):
         if self._rows_read == 1 and _RULE.fullmatch(line):
             self._rows_read += 1
             return Note(Reason.NOT_DATA, "is a rule")
-        may_be_new_header = self._is_at_seam or self._is_too_wide(row)
+        may_be_new_header = self._is_at_file_boundary or self._is_too_wide(row)
         if first in self._known_cells or may_be_new_header:
             if row == self._header or (may_be_new_header and self._is_like_header(row)):
                 self._take_header(row, line)
                 return None
             if line in self._titles and self._is_header(next(self._after(lines, at, is_last), "")):
-                self._is_at_seam = True
+                self._is_at_file_boundary = True
                 return None
             if self._is_like_header(row):
                 self._context.advise(
@@ -110,7 +114,7 @@ class Table(Format):
         if not self._rows_read:
             self._take_columns(row)
         self._rows_read += 1
-        self._is_at_seam = self._may_have_footnotes = False
+        self._is_at_file_boundary = self._may_have_footnotes = False
         return self._data(row, line, length)
 
     def _take_title_or_header(self, row: list[str], line: str, first: str) -> Note | None:
@@ -126,17 +130,17 @@ class Table(Format):
         return None
 
     def _as_total(self, row: list[str], after: Iterator[str]) -> Note | None:
-        """None if it is data, as that of a firm or a measure called Total is."""
+        """The note for a row that starts with "Total". None if it is data, as a firm's name is."""
         has_words = sum(map(str.isalpha, row)) > 1
         if (self._has_counted_total and has_words) or not self._is_last(row, after):
             return None
-        self._is_at_seam = self._may_have_footnotes = True
+        self._is_at_file_boundary = self._may_have_footnotes = True
         if self._has_counted_total:
             return Note(Reason.DOUBTFUL, "is left out as a total, but earlier totals were counted")
         return Note(Reason.NOT_DATA, "is a total")
 
     def _after(self, lines: list[str], at: int, is_last: bool) -> Iterator[str]:
-        """The next lines that have cells and are no titles."""
+        """The lines after `at` that have cells and are not titles."""
         for line in lines[at + 1 : at + FIRST_LINES]:
             if not is_blank(line) and line not in self._titles and any(self._cells_of(line)):
                 yield line
@@ -144,7 +148,11 @@ class Table(Format):
             raise NeedsMoreLines
 
     def _is_last(self, total: list[str], after: Iterator[str]) -> bool:
-        """Under one with no number, what looks like a footnote is a row with empty cells."""
+        """Whether only footnotes lie between the row `total` and the end of its table.
+
+        If that row has no number, then what looks like a footnote is taken for a row with empty
+        cells.
+        """
         has_number = any(map(str.isdigit, "".join(total)))
         for line in after:
             if _DECORATION.fullmatch(line) or SEPARATOR_LINE.match(line) or self._is_header(line):
@@ -163,7 +171,7 @@ class Table(Format):
         return bool(self._header) and has_names(row, filter(None, self._header))
 
     def _take_header(self, row: list[str], line: str) -> None:
-        self._header, self._wants_header, self._is_at_seam = row, False, False
+        self._header, self._wants_header, self._is_at_file_boundary = row, False, False
         self._known_cells.update(filter(None, row))
         self._rows_read, self._may_have_footnotes = 1, False
         self._take_columns(row)

@@ -1,4 +1,4 @@
-"""Logs whose columns a directive names: W3C's extended format, and Zeek's."""
+"""Reads logs whose columns are named by a `#Fields` line: W3C's extended format, and Zeek's."""
 
 import re
 

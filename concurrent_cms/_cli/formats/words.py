@@ -1,4 +1,4 @@
-"""Lines that are split at white space, alone or in columns under a header."""
+"""Reads lines that are split at white space, as plain words or as columns under a header."""
 
 import re
 
@@ -15,7 +15,7 @@ Span = tuple[int, int]
 
 
 def words_of(line: str) -> list[str]:
-    """At ASCII white space alone. The only kind in a printable line is the space."""
+    """Split at ASCII white space only. `split` is safe if printable: the only kind is the space."""
     return line.split() if line.isprintable() else _WORD.findall(line)
 
 
@@ -29,7 +29,7 @@ class Words(LineFormat):
 
 
 class Columns(Table):
-    """With numbers alone, a field is a word. With names, it is a column, which may hold spaces."""
+    """A table of words. A numbered field is one word, but a named column may hold spaces."""
 
     fault = "has words that do not fit under the header"
 
@@ -78,18 +78,18 @@ def fills_columns(line: str, header: str) -> bool:
 
 
 def _spans_of_titles(header: str) -> list[Span]:
-    """Empty unless it is padded, as it would be to line up with the rows."""
+    """Where each word lies in the header. Empty unless that is padded to align with the rows."""
     is_padded = "  " in header and "\t" not in header
     return [word.span() for word in _WORD.finditer(header)] if is_padded else []
 
 
 def _may_continue(titles: list[Span], at: int) -> bool:
-    """Whether it may be the second word of a title."""
+    """Whether word `at` of the header may be the second word of a column's title."""
     return 0 < at < len(titles) and titles[at][0] == titles[at - 1][1] + 1
 
 
 def _by_position(line: str, titles: list[Span]) -> list[str] | None:
-    """None unless each cell starts or ends just where its title does."""
+    """Split a line by the header's positions. None unless each cell is flush with its title."""
     if not titles:
         return None
     cells: dict[int, Span] = {}

@@ -1,1 +1,1 @@
-"""The quick way through plain text, tables and access logs. scan.h says how it works."""
+"""A fast path in C for plain text, tables and access logs. scan.h says how it works."""

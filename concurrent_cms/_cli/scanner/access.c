@@ -1,4 +1,4 @@
-/* The common and combined log formats, as ../formats/access.py reads them. */
+/* Finds the fields of a common or combined access log line, as ../formats/access.py does. */
 #include "fields.h"
 
 enum { CLIENT, USER, TIME, METHOD, PATH, QUERY, STATUS, BYTES, REFERRER, AGENT, NAMED };
@@ -60,7 +60,8 @@ static bool cannot_be_an_address(cms_bytes text) {
     return false;
 }
 
-/* `words` is all that comes before the identity. The spaces in a list divide no words. */
+/* Picks the client from `words`, which is everything before the identity. A space after a comma
+ * continues a forwarded list. False if the line must be deferred. */
 static bool find_client(cms_prefix prefix, cms_bytes words, cms_bytes *client) {
     const uint8_t *start = words.data, *end = end_of(words), *last = start, *first_end = end;
     for (const uint8_t *at = start; (at = after_word(at, end)) < end; at++) {
@@ -91,7 +92,7 @@ CMS_INLINE void split_request(cms_bytes request, cms_bytes *cells) {
     cells[QUERY] = between(mark + (mark < stop), stop);
 }
 
-/* Those that follow the agent, up to the cell at `last`. Returns how many cells there then are. */
+/* Splits the fields after the agent, up to cell number `last`. Returns the new number of cells. */
 static size_t split_extras(cms_bytes rest, size_t last, cms_bytes *cells) {
     const uint8_t *at = rest.data, *end = end_of(rest);
     size_t count = NAMED;
@@ -104,7 +105,7 @@ static size_t split_extras(cms_bytes rest, size_t last, cms_bytes *cells) {
     return count;
 }
 
-/* From the request on. Leaves in `rest` what follows the agent. */
+/* Splits the fields from the request to the agent, and leaves what follows them in `rest`. */
 CMS_INLINE bool split_after_time(cms_bytes *rest, cms_bytes *cells) {
     cms_bytes request, status;
     if (!take_quoted(rest, &request) || !take_word(rest, &status) ||

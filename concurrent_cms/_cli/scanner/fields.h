@@ -1,7 +1,7 @@
-/* Finds the wanted fields of a line, in the usual lines of three formats.
+/* Finds the wanted fields in the ordinary lines of three formats.
  *
- * The readers in ../formats define what a line means. This gives the same fields as they do, or
- * else doubts the line, which is then left to them. Doubting more is slower, but never wrong.
+ * The Python readers in ../formats define what a line means. These functions give the same fields
+ * as they do, or else defer the line to them. Deferring more lines is slower, but never wrong.
  */
 #ifndef CMS_FIELDS_H
 #define CMS_FIELDS_H
@@ -30,14 +30,14 @@ typedef struct {
 } cms_layout;
 
 /* Each takes a line that is not blank, and fills in a field for each index, which is empty if the
- * line lacks it. False if it doubts the line. `cells` and `unescaped` are room to work in. */
+ * line lacks it. False if the line must be deferred. `cells` and `unescaped` are scratch space. */
 bool cms_fields_of_words(const cms_layout *layout, cms_bytes line, cms_bytes *fields);
 bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cells,
                        cms_unescaped *unescaped, cms_bytes *fields);
 bool cms_fields_of_access(const cms_layout *layout, cms_bytes line, cms_bytes *cells,
                           cms_bytes *fields);
 
-/* From the cells of a line to its wanted fields. */
+/* Selects the wanted fields from a line's cells. */
 CMS_INLINE void pick(const cms_layout *layout, cms_bytes line, const cms_bytes *cells, size_t count,
                      cms_bytes *fields) {
     for (size_t at = 0; at < layout->count; at++) {

@@ -37,7 +37,7 @@ static bool require(bool holds, const char *message) {
     return holds;
 }
 
-/* `O&` converters. What they give points into their objects. */
+/* Converters for the `O&` format. Their results borrow the memory of the Python objects. */
 static int as_bytes(PyObject *object, void *bytes) {
     if (!require(PyBytes_Check(object), "it must be bytes"))
         return false;

@@ -1,4 +1,4 @@
-/* Words and delimited cells, as ../formats/tables.py, words.py and delimited.py read them. */
+/* Finds words and delimited cells, as tables.py, words.py and delimited.py in ../formats do. */
 #include "fields.h"
 
 CMS_INLINE bool starts_in_any_case(cms_bytes text, const char *lower_case) {
@@ -8,7 +8,7 @@ CMS_INLINE bool starts_in_any_case(cms_bytes text, const char *lower_case) {
     return true;
 }
 
-/* A fence, a border, a footer or a `sep=` line. */
+/* Whether a line may be a Markdown fence, a table's border or footer, or a `sep=` line. */
 static bool may_be_decoration(cms_bytes line) {
     cms_bytes text = between(after_spaces(line.data, end_of(line)), end_of(line));
     size_t quote = text.data[0] == '"';
@@ -18,7 +18,8 @@ static bool may_be_decoration(cms_bytes line) {
            starts_in_any_case(between(text.data + quote, end_of(text)), "sep=");
 }
 
-/* `first` is the row's first cell that is not empty. */
+/* Whether a row may be decoration, a total, a title or a header. `first` is its first filled
+ * cell. */
 static bool may_not_be_data(const cms_layout *layout, cms_bytes line, cms_bytes first) {
     if (may_be_decoration(line) || starts_in_any_case(first, "total") ||
         starts_in_any_case(first, "grand"))
@@ -33,7 +34,7 @@ static bool may_not_be_data(const cms_layout *layout, cms_bytes line, cms_bytes 
     return false;
 }
 
-/* Empty if there is none. */
+/* Word number `index`, from 0. Empty if there is none. */
 CMS_INLINE cms_bytes word_at(cms_bytes line, int index) {
     const uint8_t *first = line.data, *end = end_of(line), *start = first, *stop = first;
     for (; index >= 0 && start < end; index--)
@@ -62,14 +63,14 @@ bool cms_fields_of_words(const cms_layout *layout, cms_bytes line, cms_bytes *fi
     return !layout->is_table || !may_not_be_data(layout, line, word_at(line, 0));
 }
 
-/* True of the UTF-8 of each character past ASCII that Python strips, and of few others. */
+/* True at the UTF-8 of every non-ASCII space that `str.strip` removes, and of a few others. */
 CMS_INLINE bool may_be_wide_space(const uint8_t *at) {
     return (at[0] == 0xc2 && (at[1] == 0x85 || at[1] == 0xa0)) ||
            (at[0] == 0xe1 && at[1] == 0x9a) || (at[0] == 0xe2 && (at[1] | 1) == 0x81) ||
            (at[0] == 0xe3 && at[1] == 0x80);
 }
 
-/* False if `str.strip` might take off more than the spaces that this does. */
+/* Strips spaces from a cell. False if Python's `str.strip` might remove more. */
 CMS_INLINE bool strip(cms_bytes *cell) {
     const uint8_t *start = cell->data, *end = end_of(*cell);
     while (start < end && *start == ' ')
@@ -124,7 +125,7 @@ bool cms_fields_of_row(const cms_layout *layout, cms_bytes line, cms_bytes *cell
                        cms_unescaped *unescaped, cms_bytes *fields) {
     bool has_quotes = false;
     size_t count = split(layout, line, cells, &has_quotes), filled = 0;
-    if (has_quotes && count != layout->width) /* they may be mere characters */
+    if (has_quotes && count != layout->width) /* the quotes may be literal characters */
         return false;
     if (line.data[0] == '|' && has(line, '\\')) /* Markdown may have escaped a pipe */
         return false;

@@ -1,11 +1,12 @@
+/* Classifies the lines of a block, and sums those that count. scan.h has the design. */
 #include "scan.h"
 
 enum { MOST_DIGITS = 18 }; /* a sketch's counter holds any such number */
-enum {
-    SHORTEST_BREAK = 8
-}; /* between doubts: Python reads fewer lines sooner than it skips them */
 
-/* In units of the last decimal place, as ../amounts.py reads it. False if in doubt. */
+/* Python reads a shorter gap between deferred lines faster than it could skip the gap. */
+enum { SHORTEST_GAP = 8 };
+
+/* Reads an amount in fixed point, as ../amounts.py does. False if the line must be deferred. */
 static bool read_amount(const cms_plan *plan, cms_bytes text, uint64_t *amount) {
     const uint8_t *end = end_of(text), *point = after_digits(text.data, end);
     size_t whole = (size_t)(point - text.data), places = text.size - whole - (point < end);
@@ -38,27 +39,27 @@ CMS_INLINE bool find_fields(cms_scan *scan, const cms_layout *layout, cms_bytes 
     }
 }
 
-/* If the line counts, this writes its key at `key_end`, and moves that on. */
+/* Classifies a line. If it counts, appends its key to `scan->keys` and advances `key_end`. */
 CMS_INLINE cms_verdict judge(cms_scan *scan, const cms_plan *plan, cms_bytes line,
                              size_t *key_end) {
-    if (starts_with(line, "\xef\xbb\xbf")) /* joined files have a byte-order mark at each seam */
+    if (starts_with(line, "\xef\xbb\xbf")) /* concatenated files may each have a byte-order mark */
         line = between(line.data + 3, end_of(line));
     if (after_spaces(line.data, end_of(line)) == end_of(line))
         return CMS_IGNORED;
     cms_bytes fields[CMS_MOST_FIELDS];
     if (!find_fields(scan, &plan->layout, line, fields))
-        return CMS_DOUBTED;
+        return CMS_DEFERRED;
     size_t end = *key_end;
     for (size_t at = 0; at < plan->layout.count; at++) {
         cms_role role = plan->roles[at];
         if (role == CMS_KEY) {
             if (fields[at].size >= sizeof scan->keys - end)
-                return CMS_DOUBTED;
+                return CMS_DEFERRED;
             *cms_put(scan->keys + end, fields[at].data, fields[at].size) = '\n';
             end += fields[at].size + 1;
         } else if (role == CMS_AMOUNT) {
             if (!read_amount(plan, fields[at], scan->amounts + scan->count))
-                return CMS_DOUBTED;
+                return CMS_DEFERRED;
         } else if (are_equal(fields[at], plan->operands[at]) != (role == CMS_EQUAL)) {
             return CMS_LEFT_OUT;
         }
@@ -84,7 +85,7 @@ void cms_scan_block(cms_scan *scan, const cms_plan *plan, cms_bytes block, size_
         if (at == end)
             return;
         if (scan->count == CMS_MOST_LINES - 1) {
-            line->verdict = CMS_DOUBTED;
+            line->verdict = CMS_DEFERRED;
             at = end;
             continue;
         }
@@ -97,11 +98,11 @@ void cms_scan_block(cms_scan *scan, const cms_plan *plan, cms_bytes block, size_
 }
 
 size_t cms_scan_next_doubts(const cms_scan *scan, size_t *first) {
-    while (*first < scan->count && scan->lines[*first].verdict != CMS_DOUBTED)
+    while (*first < scan->count && scan->lines[*first].verdict != CMS_DEFERRED)
         ++*first;
     size_t end = *first;
-    for (size_t at = end; at < scan->count && at < end + SHORTEST_BREAK; at++)
-        end = scan->lines[at].verdict == CMS_DOUBTED ? at + 1 : end;
+    for (size_t at = end; at < scan->count && at < end + SHORTEST_GAP; at++)
+        end = scan->lines[at].verdict == CMS_DEFERRED ? at + 1 : end;
     return end;
 }
 
@@ -114,7 +115,7 @@ bool cms_scan_commit(cms_scan *scan) {
             cms_line *line = scan->lines + at;
             if (line->verdict == CMS_LEFT_OUT) {
                 scan->left_out++;
-                line->verdict = CMS_IGNORED; /* since it may be passed again */
+                line->verdict = CMS_IGNORED; /* a retry must not count it again */
             } else if (line->verdict == CMS_COUNTED) {
                 numbers[count] = at;
                 addends[count++] = (cms_addend){

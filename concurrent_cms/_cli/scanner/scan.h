@@ -1,9 +1,9 @@
-/* Counts a block of lines in two steps, so that blocks can be scanned on several cores at once.
+/* Counts a block of lines in two phases, so that blocks can be scanned on several cores at once.
  *
- * What a line means can depend on those before it: it may lie inside quotes, or under a new header.
- * So `cms_scan_block` counts nothing, and only notes each line's key. Python then takes the blocks
- * in order, and has the lines in doubt handed over to its own reader. `cms_scan_commit` sums the
- * rest.
+ * A line's meaning can depend on earlier lines: it may lie inside quotes, or under a new header. So
+ * `cms_scan_block` counts nothing. It only notes each line's key, or marks the line as deferred if
+ * it is at all unusual. Python then goes through the blocks in order, and gives the deferred lines
+ * to its own reader. Finally `cms_scan_commit` sums the rest.
  */
 #ifndef CMS_SCAN_H
 #define CMS_SCAN_H
@@ -23,17 +23,18 @@ typedef struct {
     size_t places;
 } cms_plan;
 
-typedef enum { CMS_IGNORED, CMS_COUNTED, CMS_LEFT_OUT, CMS_DOUBTED } cms_verdict;
+/* An ignored line is blank or already dealt with. One that is left out has failed `--where`. */
+typedef enum { CMS_IGNORED, CMS_COUNTED, CMS_LEFT_OUT, CMS_DEFERRED } cms_verdict;
 
-/* It and its key end where those of the next line start. */
+/* Offsets of a line in the block, and of its key in `keys`. Each runs up to the next line's. */
 typedef struct {
     uint32_t start, key_start : 30, verdict : 2;
 } cms_line;
 
-enum { CMS_LARGEST_BLOCK = 1 << 21 };    /* the key of any line of it fits in an empty `cms_sums` */
-enum { CMS_MOST_LINES = (1 << 17) + 2 }; /* the last stands for all that remain, and is doubted */
+enum { CMS_LARGEST_BLOCK = 1 << 21 };    /* any one key then fits in an empty `cms_sums` */
+enum { CMS_MOST_LINES = (1 << 17) + 2 }; /* the last entry defers all remaining lines */
 
-/* All zeros is empty. */
+/* A zeroed struct is a valid empty scan. */
 typedef struct {
     size_t count, committed;
     bool has_amounts;
@@ -46,13 +47,15 @@ typedef struct {
     cms_sums sums;
 } cms_scan;
 
-/* Judges the lines from number `first` on. Unless that is 0, the block must be the last one. */
+/* Classifies the lines from number `first` on. Unless `first` is 0, `block` must be the same as in
+ * the previous call. */
 void cms_scan_block(cms_scan *scan, const cms_plan *plan, cms_bytes block, size_t first);
 
-/* Moves `first` on to a line in doubt, or to the end, and returns where its run of them ends. */
+/* Advances `first` to the next deferred line, or to the end, and returns the end of the range to
+ * defer. The range takes in short gaps between deferred lines. */
 size_t cms_scan_next_doubts(const cms_scan *scan, size_t *first);
 
-/* False if the sums are full. It goes on from there once they have been taken. */
+/* Adds the counted lines to `sums`. False if that is full: empty it, and call again to resume. */
 bool cms_scan_commit(cms_scan *scan);
 
 #endif

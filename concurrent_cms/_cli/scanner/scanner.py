@@ -1,4 +1,7 @@
-"""Shares a block's lines between the scan in C and the reader in Python."""
+"""Divides a block's lines between the C scanner and the Python reader, `Records`.
+
+The scanner counts ordinary lines by a plan from the reader, and *defers* the rest to the reader.
+"""
 
 import secrets
 from typing import Any
@@ -17,32 +20,34 @@ except ImportError:  # there was no compiler, so Python reads every line
 else:
     IS_BUILT = True
 
-_FIRST_HANDFUL = 2  # of lines, for a reader that must see more; each next one is twice as many
-_MOST_RESCANS = 8  # of one block, or one whose header kept changing would take quadratic time
+# While the reader must see every line, it is given this many, and then twice as many each time.
+_FIRST_BATCH = 2
+_MOST_RESCANS = 8  # per block, or a header that kept changing would take quadratic time
 
 
 class Scanner:
-    """One thread at a time may use each, and it gives each block to the three steps in order."""
+    """One worker's scanner. For each block, call `scan`, `share_with` and `commit` in order."""
 
     def __init__(self, query: Query, totals: Totals) -> None:
         self._query, self._totals, self._scan = query, totals, Scan(secrets.randbits(64))
 
     def scan(self, block: Block, plan: Plan | None) -> None:
-        """The plan may be out of date, since the blocks before this may not have been read yet."""
+        """Classify a block's lines. The plan may be stale, if earlier blocks are still unread."""
         self._text, self._plan = block.text, plan
         self._length = self._scan.read(plan, block.text, 0)
 
     def share_with(self, records: Records) -> None:
-        at, handful, rescans = 0, _FIRST_HANDFUL, 0
+        """Give `records` the deferred lines, and rescan the rest whenever that changes the plan."""
+        at, batch, rescans = 0, _FIRST_BATCH, 0
         while at < self._length:
             if records.may_skip and records.plan != self._plan and rescans < _MOST_RESCANS:
                 self._plan, rescans = records.plan, rescans + 1
                 self._scan.read(self._plan, self._text, at)
             if records.may_skip and records.plan == self._plan:
-                (first, end), handful = self._scan.next_doubts(at), _FIRST_HANDFUL
+                (first, end), batch = self._scan.next_doubts(at), _FIRST_BATCH
                 records.skip(first - at)
             else:
-                first, end, handful = at, min(at + handful, self._length), 2 * handful
+                first, end, batch = at, min(at + batch, self._length), 2 * batch
             if first < end:
                 records.take(lines_in(self._text[slice(*self._scan.hand_over(first, end))]))
             at = end
@@ -60,7 +65,7 @@ class Scanner:
             self._totals.add(*self._matching(*sums))
 
     def _matching(self, keys: list[Any], amounts: list[int], lines: list[int]) -> list[list[Any]]:
-        """Tests the fields that `plan_for` put after the key, and takes them off."""
+        """Filter by the regex conditions, whose fields `plan_for` appended to each key."""
         conditions = [one for one in self._query.conditions if not isinstance(one.operand, str)]
         if not conditions:
             return [keys, amounts, lines]

@@ -1,10 +1,11 @@
+/* The table of sums.h: open addressing with linear probing, over an arena of entries. */
 #include "sums.h"
 
 enum { SLOTS = 1 << CMS_SUM_SLOT_BITS, WORDS = 1 << CMS_SUM_WORD_BITS };
 
 static size_t words_for(size_t key_size) { return (sizeof(cms_sum) + key_size + 7) / 8; }
 
-/* False if there is no room, in the table or in the key's sum. */
+/* False if the table is full, or the key's sum would overflow. */
 CMS_INLINE bool add(cms_sums *sums, cms_addend addend, uint64_t digest) {
     cms_bytes key = addend.key;
     uint32_t tag = (uint32_t)(digest >> 32) / WORDS * WORDS, *slot;
@@ -29,7 +30,7 @@ CMS_INLINE bool add(cms_sums *sums, cms_addend addend, uint64_t digest) {
     return true;
 }
 
-/* Each step is done for all the keys, so that their cache misses overlap. */
+/* Hashes and prefetches for all the keys before adding any, so that their cache misses overlap. */
 size_t cms_sums_add(cms_sums *sums, const cms_addend *addends, size_t count) {
     uint64_t digests[CMS_SUMS_AT_A_TIME];
     for (size_t at = 0; at < count; at++) {

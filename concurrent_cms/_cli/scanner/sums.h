@@ -8,7 +8,7 @@
 
 #include "../../_engines/native/core/hashing/hash.h"
 
-/* 10 MB: room for the addresses of a large log, yet mostly in the last cache. */
+/* 10 MB in all: room for the addresses of a large log, yet mostly within the last-level cache. */
 enum { CMS_SUM_SLOT_BITS = 19, CMS_SUM_WORD_BITS = 20 };
 enum { CMS_SUMS_AT_A_TIME = 64 }; /* more than the misses that a core can have in flight */
 
@@ -23,12 +23,14 @@ typedef struct {
     uint8_t key[];
 } cms_sum;
 
-/* All zeros is empty. */
+/* A zeroed struct is a valid empty table. */
 typedef struct {
     uint64_t seed[2];
     size_t keys, used, taken;
-    uint32_t slots[1 << CMS_SUM_SLOT_BITS]; /* bits of a key's digest, above its place plus 1 */
-    uint64_t words[1 << CMS_SUM_WORD_BITS]; /* each `cms_sum`, in the order that they came */
+    /* A slot is 0 if empty. Otherwise its high bits are a tag from the key's digest, and its low
+     * bits are 1 plus the entry's index in `words`. */
+    uint32_t slots[1 << CMS_SUM_SLOT_BITS];
+    uint64_t words[1 << CMS_SUM_WORD_BITS]; /* the `cms_sum` entries, in order of insertion */
 } cms_sums;
 
 /* Adds at most `CMS_SUMS_AT_A_TIME`, and returns how many there was room for. */

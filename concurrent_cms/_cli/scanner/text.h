@@ -1,4 +1,4 @@
-/* Searches in a line. Each that finds nothing gives the end. */
+/* Helpers that search within a line. A search that finds nothing returns the end. */
 #ifndef CMS_TEXT_H
 #define CMS_TEXT_H
 
@@ -34,8 +34,8 @@ CMS_INLINE const uint8_t *after_digits(const uint8_t *at, const uint8_t *end) {
     return at;
 }
 
-/* Eight bytes at a time, up to the first that is less than `limit` once `mask` is XORed in. It
- * may stop short of the last seven. Fields are too short to repay a call of `memchr`. */
+/* Finds the first byte for which `byte ^ mask < limit`, eight bytes at a time (SWAR). The caller
+ * must check the last seven or fewer itself. Fields are too short to repay a call of `memchr`. */
 CMS_INLINE const uint8_t *skip_to_less(const uint8_t *at, const uint8_t *end, uint8_t mask,
                                        uint8_t limit) {
     for (; end - at >= 8; at += 8) {
