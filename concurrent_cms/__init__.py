@@ -20,7 +20,7 @@ from ._model.keys import register_key
 from ._model.row import Row
 from ._runtime.background import flush
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "CorruptSketchError",

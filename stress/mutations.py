@@ -51,8 +51,8 @@ MUTATIONS = {
             ("stats/test_folder.py", "start_together"),
         ],
     ),
-    "the turns of a tally's workers": Mutation(
-        [("_cli/counting.py", "last.wait()", "pass")],
+    "the order of a tally's workers": Mutation(
+        [("_cli/counting.py", "previous.wait()", "pass")],
         [("command/test_scanner.py", "in_their_order")],
     ),
     "the scanner's doubts": Mutation(
@@ -107,7 +107,7 @@ MUTATIONS = {
     "fairness": Mutation(
         [
             ("native/core/locks/rwlock.c", "&lock->starving, true", "&lock->starving, false"),
-            ("locked/lock.py", "if not self._overdue:", "if True:"),
+            ("locked/lock.py", "if not self._starving:", "if True:"),
         ],
         [("concurrency/test_fairness.py", ""), ("concurrency/test_locked_sketch.py", "starves")],
     ),
@@ -115,11 +115,11 @@ MUTATIONS = {
         [
             (
                 "native/binding/key_operations.c",
-                "cms_try_add(&self->sketch.block, &subject.location,",
-                "cms_estimate(&self->sketch.block, &subject.location, true) + count <= limit &&"
+                "cms_try_add(&self->sketch.block, &prepared.location,",
+                "cms_estimate(&self->sketch.block, &prepared.location, true) + count <= limit &&"
                 "(leave(self, &section), section.released = PyEval_SaveThread(),"
                 "nanosleep(&(struct timespec){0, 1}, NULL), wait_to_enter(self, &section)) &&"
-                "(limit = UINT64_MAX) && cms_try_add(&self->sketch.block, &subject.location,",
+                "(limit = UINT64_MAX) && cms_try_add(&self->sketch.block, &prepared.location,",
             )
         ],
         [("concurrency/test_threads.py", "try_add and native")],
@@ -140,7 +140,7 @@ MUTATIONS = {
         ],
     ),
     "the reader's second look": Mutation(
-        [("redis/_steps.py", "if self._ledger.earlier() is earlier:", "if True:")],
+        [("redis/_operations.py", "if self._ledger.earlier() is earlier:", "if True:")],
         [
             ("integrations/test_redis_shared.py", "never_disturbs"),
             ("integrations/test_redis.py", "never_disturbs"),
@@ -160,11 +160,11 @@ MUTATIONS = {
         ],
     ),
     "counters before candidates": Mutation(
-        [("_api/questions.py", "    if engine.options.top:", "    if False:")],
+        [("_api/merging.py", "    if engine.options.top:", "    if False:")],
         [("telemetry/test_last.py", "one_slice_names")],
     ),
     "the leaders of a parcel": Mutation(
-        [("redis/_courier.py", "(parcel), ledger.undrained)", "(parcel), None)")],
+        [("redis/_courier.py", "False), ledger.undrained)", "False), None)")],
         [("integrations/test_redis_questions.py", "as_it_is_locally")],
     ),
     "the leaders of a folded slice": Mutation(
@@ -172,7 +172,7 @@ MUTATIONS = {
         [("integrations/test_redis_questions.py", "outlasts")],
     ),
     "a fleet limiter's room": Mutation(
-        [("redis/_steps.py", "room = limit - decision.spent(", "room = limit  # (")],
+        [("redis/_operations.py", "room = limit - decision.spent(", "room = limit  # (")],
         [("integrations/test_redis_clients.py", "exactly_the_limit")],
     ),
     "the sliding window's tick guard": Mutation(
@@ -186,7 +186,7 @@ MUTATIONS = {
     "the voiding of refunds": Mutation(
         [
             ("slices/block.h", "- mark.generation == moved", "|| true"),
-            ("locked/counts.py", "            part.void_forgiven()", "            pass"),
+            ("locked/counts.py", "            slice_.discard_refunds()", "            pass"),
         ],
         [("limiting/test_forgiving.py", f"lowers and {engine}") for engine in ("native", "locked")],
     ),
@@ -244,7 +244,7 @@ MUTATIONS = {
         [("telemetry/test_top_keys_in_bulk.py", "upheavals")],
     ),
     "the clearing of a stale synopsis": Mutation(
-        [("slices/closed.c", "cms_zero((uint8_t *)it->sums, it->size);", "{}")],
+        [("slices/closed.c", "cms_zero((uint8_t *)synopsis->sums, synopsis->size);", "{}")],
         [("telemetry/test_top_keys_in_bulk.py", "upheavals or built_anew")],
     ),
     "whole reads of slices that the synopsis lacks": Mutation(

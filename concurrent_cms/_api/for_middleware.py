@@ -7,7 +7,7 @@ from .._model.decision import Decision, mark_of
 from .rate_limiter import RateLimiter
 
 
-def one_for_each_count(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
+def lowest_limit_per_sketch(limiters: Iterable[RateLimiter]) -> list[RateLimiter]:
     """Of limiters that share their counts through `with_limit`, keep only the lowest limit.
 
     That limit is the first to refuse, and a hit on it is seen by all the others.

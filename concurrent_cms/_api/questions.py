@@ -136,7 +136,9 @@ class Recent:
 
     def heaviest(self) -> Iterator[tuple[Candidate, int]]:
         for count, tied in itertools.groupby(self._heaviest_first, self._counts.__getitem__):
-            yield from ((self._keys[one], count) for one in sorted(tied, key=self._keys.spelling))
+            yield from (
+                (self._keys[one], count) for one in sorted(tied, key=self._keys.label_and_forms)
+            )
 
     def rises(self, spans: Spans, noise: int, most_keys: int) -> Iterator[Rise]:
         """Return the `most_keys` largest gains in rate that neither noise nor chance explains."""
@@ -156,7 +158,9 @@ class Recent:
             for number, earlier in zip(some, counts, strict=True):
                 if spans.is_beyond_chance(recent[number] - 2 * noise, earlier):
                     rates = recent[number] / recent_seconds, earlier / earlier_seconds
-                    found.append((rates[1] - rates[0], self._keys.spelling(number), number, *rates))
+                    found.append(
+                        (rates[1] - rates[0], self._keys.label_and_forms(number), number, *rates)
+                    )
             found = heapq.nsmallest(most_keys, found)
         return (Rise(self._keys[one[2]], one[3], one[4]) for one in found)
 

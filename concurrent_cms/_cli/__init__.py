@@ -13,7 +13,7 @@ from .._model.errors import SketchError
 from .._model.options import MAX_TOP
 from .._model.row import MEASURES
 from .._model.text import printable
-from .._system.for_the_command import console
+from .._system.cli import console
 from . import commands, formats, lines, values
 from .amounts import MOST_PLACES
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from .._api.readable import options_of
 from .._model.errors import SketchError
 from .._model.text import as_text
-from .._system.for_the_command import console
+from .._system.cli import console
 from . import merging, sources, terminal, views
 from .stats_view import StatsView
 from .tallying import Tally

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from .._model.errors import SketchError
 from .._storage.header import SAVED_MAGIC, SHARED_MAGIC
 from .._system import filesystem
-from .._system.for_the_command import console
+from .._system.cli import console
 from . import compression
 from .compression import Pieces
 

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from .._model.text import printable
-from .._system.for_the_command import console
+from .._system.cli import console
 
 _HOME, _ERASE_LINE, _ERASE_BELOW = "\x1b[H", "\x1b[K", "\x1b[J"
 _NO_WRAPPING, _WRAPPING = "\x1b[?7l", "\x1b[?7h"

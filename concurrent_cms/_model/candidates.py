@@ -93,7 +93,7 @@ class Records:
         records, columns = self._records, slice(_RECORD_START.size, self._head_size)
         return b"".join([records[number][:8] + records[number][columns] for number in numbers])
 
-    def spelling(self, number: int) -> bytes:
+    def label_and_forms(self, number: int) -> bytes:
         """The candidate's label and forms, as bytes that break ties between equal counts."""
         return self._records[number][self._head_size :]
 

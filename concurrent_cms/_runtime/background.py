@@ -74,7 +74,7 @@ class Background:
             _process.loops[self] = new
         return _process.loops[self] is new
 
-    def ask(self, job: Job) -> Callable[[], bool]:
+    def submit(self, job: Job) -> Callable[[], bool]:
         """Submit `job` to the thread, or run it here if there is no other thread to run it.
 
         Returns a function that says whether the wait for the job is over.
@@ -84,7 +84,7 @@ class Background:
         if loop is None or loop.is_current() or not loop.accepts_tasks():
             job()
             return lambda: True
-        return loop.ask(job)
+        return loop.submit(job)
 
     def call(self, job: Job) -> None:
         """Run `job` in the thread, where no signal handler can interrupt it, and wait for it.
@@ -101,7 +101,7 @@ class Background:
             else:
                 outcomes.append(None)
 
-        wait_for(self.ask(noting_the_outcome))
+        wait_for(self.submit(noting_the_outcome))
         if not outcomes:  # the thread ended first
             job()
         elif (failure := outcomes.pop()) is not None:
@@ -170,7 +170,7 @@ def _flush_each(backgrounds: Iterable[Background]) -> None:
     asked = []
     for background in backgrounds:
         background._jobs.before_waiting()
-        asked.append((background._deadline(), background.ask(background._jobs.flush)))
+        asked.append((background._deadline(), background.submit(background._jobs.flush)))
     if not all([wait_for(is_done, deadline) for deadline, is_done in asked]):  # noqa: C419
         logger.error("Redis has not answered in %g s, so counts may be unsent", NETWORK_SECONDS)
 
@@ -181,7 +181,7 @@ def _finish_all() -> None:
         return
     hosts.avoid_threaded_resolver()  # a reporter makes its last report in this thread
     for loop in list(_process.loops.values()):
-        loop.ask(hosts.avoid_threaded_resolver)
+        loop.submit(hosts.avoid_threaded_resolver)
     with contextlib.ExitStack() as stack:  # a failure does not stop the others
         for background in _running(network=True):
             stack.callback(background.stop, deadline=0)

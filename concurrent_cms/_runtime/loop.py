@@ -136,7 +136,7 @@ class Loop:
     def is_current(self) -> bool:
         return self._ident == threading.get_ident() and not self._ended
 
-    def ask(self, job: Job) -> Callable[[], bool]:
+    def submit(self, job: Job) -> Callable[[], bool]:
         """Submit `job` as a task, unless it is queued already.
 
         Returns a function that is true once the task is done, or the loop can no longer do it.

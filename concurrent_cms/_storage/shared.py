@@ -48,7 +48,7 @@ class PathWatch:
 class SharedFile(NamedTuple):
     options: Options
     block: memoryview
-    whereabouts: PathWatch
+    path_watch: PathWatch
     side_file: presence.SideFile | None
 
 

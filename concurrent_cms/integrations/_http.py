@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from .._api.count_min_sketch import CountMinSketch
-from .._api.for_middleware import check_can_refund, one_for_each_count, refund_of
+from .._api.for_middleware import check_can_refund, lowest_limit_per_sketch, refund_of
 from .._api.questions import seconds_until_below
 from .._api.rate_limiter import RateLimiter
 from .._api.readable import Readable, engine_of
@@ -262,7 +262,7 @@ def _as_list(limiters: object) -> list[RateLimiter]:
         isinstance(limiter, RateLimiter) for limiter in limiters
     ):
         raise _not_a_limiter(limiters)
-    return one_for_each_count(limiters)
+    return lowest_limit_per_sketch(limiters)
 
 
 def _not_a_limiter(value: object) -> TypeError:

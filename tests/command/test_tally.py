@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 import concurrent_cms
 from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines, main
-from concurrent_cms._system.for_the_command import console
+from concurrent_cms._system.cli import console
 
 from ..support import peak_growth, zipf
 from .running import counts, started

@@ -10,7 +10,7 @@ class Scan:
     def __new__(cls, seed: int, /) -> Self: ...
     def read(self, plan: Plan | None, block: bytes, first: int, /) -> int:
         """Classify the lines from number `first` on, and return the block's number of lines."""
-    def next_doubts(self, first: int, /) -> tuple[int, int]:
+    def next_deferred(self, first: int, /) -> tuple[int, int]:
         """The next range of lines to defer to Python. With none, both numbers are the end."""
     def hand_over(self, first: int, end: int, /) -> tuple[int, int]:
         """Leave these lines uncounted, and return their range of bytes in the block."""

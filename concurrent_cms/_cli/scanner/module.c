@@ -111,7 +111,7 @@ static PyObject *scan_read(Scan *self, PyObject *args) {
     return PyLong_FromSize_t(self->scan->count);
 }
 
-static PyObject *scan_next_doubts(Scan *self, PyObject *args) {
+static PyObject *scan_next_deferred(Scan *self, PyObject *args) {
     Py_ssize_t from;
     if (!PyArg_ParseTuple(args, "n", &from) || !are_lines(self, from, from))
         return NULL;
@@ -176,7 +176,7 @@ static PyObject *scan_take(Scan *self, PyObject *args) {
 
 static PyMethodDef scan_methods[] = {
     {"read", METHOD(scan_read), METH_VARARGS, NULL},
-    {"next_doubts", METHOD(scan_next_doubts), METH_VARARGS, NULL},
+    {"next_deferred", METHOD(scan_next_deferred), METH_VARARGS, NULL},
     {"hand_over", METHOD(scan_hand_over), METH_VARARGS, NULL},
     {"commit", METHOD(scan_commit), METH_NOARGS, NULL},
     {"take", METHOD(scan_take), METH_VARARGS, NULL},

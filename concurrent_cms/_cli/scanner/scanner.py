@@ -44,7 +44,7 @@ class Scanner:
                 self._plan, rescans = records.plan, rescans + 1
                 self._scan.read(self._plan, self._text, at)
             if records.may_skip and records.plan == self._plan:
-                (first, end), batch = self._scan.next_doubts(at), _FIRST_BATCH
+                (first, end), batch = self._scan.next_deferred(at), _FIRST_BATCH
                 records.skip(first - at)
             else:
                 first, end, batch = at, min(at + batch, self._length), 2 * batch

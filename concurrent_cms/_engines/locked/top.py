@@ -3,7 +3,8 @@
 A key becomes a candidate when an add lifts its estimate above the slice's *floor*. When there is no
 room left, the candidates are pruned: the heavier half stays, by the estimates at that moment, and
 the lightest survivor sets the new floor. So a key that is not a candidate has a true count no
-higher than the floor, and at least `top` candidates have estimates no lower.
+higher than the floor, and at least `top` candidates have estimates no lower. (A merge weakens the
+first bound to the sum of the two floors.) native/core/slices/top.h compares this with Space-Saving.
 
 In a window, a steady key can be the heaviest overall without being heavy in any one slice. So the
 estimate over the whole window is a second measure, with a floor of its own, and each measure picks

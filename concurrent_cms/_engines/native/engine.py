@@ -50,9 +50,9 @@ class NativeEngine(_core.Core):
         )
         engine.options, engine.clock = options, clock
         engine.read_position = ClockReader(options, clock).position
-        engine.path = file.whereabouts.path if file else None
+        engine.path = file.path_watch.path if file else None
         if file:
-            engine.look_for_file = file.whereabouts.check
+            engine.look_for_file = file.path_watch.check
         return engine
 
     @classmethod

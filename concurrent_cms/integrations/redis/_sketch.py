@@ -127,7 +127,7 @@ class RedisSketch(LocalCounts):
                 else:
                     self._warn(error)
 
-        if not wait_for(self._background.ask(sync), deadline):
+        if not wait_for(self._background.submit(sync), deadline):
             self._warn(TimeoutError("no answer yet; starting without the fleet's counts"))
         if errors:
             self._background.stop()
@@ -157,7 +157,7 @@ class RedisSketch(LocalCounts):
         if self._role is None:
             self._background.call(lambda: self._courier.sync(self._ledger.has_unsent))
         elif self._running:
-            wait_for(self._background.ask(self._send_or_log), deadline)
+            wait_for(self._background.submit(self._send_or_log), deadline)
         self._background.stop(deadline)
 
     def __enter__(self) -> Self:

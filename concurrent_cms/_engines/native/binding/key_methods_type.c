@@ -55,15 +55,16 @@ static int sketch_contains(KeyMethods *self, PyObject *key) {
 static PyMethodDef methods[] = {
     {"add", METHOD(sketch_add), METH_FASTCALL | METH_KEYWORDS,
      "add($self, /, key, count=1)\n--\n\n"
-     "Add `count` to a key and return its new estimate, as one step.\n\n"
+     "Atomically add `count` to a key, and return the key's new estimate.\n\n"
      "A key is text, bytes, a number, None, a tuple of these, or a type given to `register_key`."},
     {"increment", METHOD(sketch_increment), METH_FASTCALL | METH_KEYWORDS,
      "increment($self, /, key, count=1)\n--\n\n"
-     "`add` without the answer, which is faster and gains from each core.\n\n"
-     "Every later call sees it, from any thread."},
+     "Add `count` to a key without returning its estimate.\n\n"
+     "It is faster than `add`, and scales across cores. Every later call sees it, from any "
+     "thread."},
     {"try_add", METHOD(sketch_try_add), METH_FASTCALL | METH_KEYWORDS,
      "try_add($self, /, key, limit, count=1)\n--\n\n"
-     "Add only if the estimate would stay within `limit`, as one step. True if it did."},
+     "Atomically add `count` if the estimate would stay within `limit`; return True if so."},
     {"count", METHOD(sketch_count), METH_FASTCALL | METH_KEYWORDS,
      "count($self, /, key)\n--\n\n"
      "Estimate how often a key was added, as `sketch[key]` does. It is never too low."},

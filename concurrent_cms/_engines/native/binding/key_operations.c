@@ -169,7 +169,7 @@ CMS_INLINE void read_estimate(const cms_block *block, Lookup *lookup, bool writi
 CMS_INLINE void read_unless_caching(const cms_block *block, void *context) {
     Lookup *lookup = context;
     lookup->should_cache =
-        block->caches_estimates && cms_closed_wants(block, lookup->prepared.location.digest);
+        block->caches_estimates && cms_closed_should_cache(block, lookup->prepared.location.digest);
     if (!lookup->should_cache)
         read_estimate(block, lookup, false);
 }

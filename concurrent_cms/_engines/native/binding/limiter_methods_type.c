@@ -104,10 +104,12 @@ static PyObject *limiter_with_limit(LimiterMethods *self, PyObject *const *args,
 static PyMethodDef methods[] = {
     {"hit", METHOD(limiter_hit), METH_FASTCALL | METH_KEYWORDS,
      "hit($self, /, key, cost=1)\n--\n\n"
-     "Judge a hit and count it as one step, giving a `Decision`. A refusal is free."},
+     "Atomically check a hit against the limit and, if it is allowed, spend `cost`.\n\n"
+     "Returns a `Decision`, which is true if the hit is allowed. A refused hit spends nothing."},
     {"with_limit", METHOD(limiter_with_limit), METH_FASTCALL | METH_KEYWORDS,
      "with_limit($self, /, limit)\n--\n\n"
-     "The same counts under another limit, as for a plan; cheap enough for each request."},
+     "Return a limiter that shares these counts but has another limit.\n\n"
+     "This suits limits that vary by customer, and is cheap enough to call for each request."},
     {NULL, NULL, 0, NULL},
 };
 

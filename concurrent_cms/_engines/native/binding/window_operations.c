@@ -164,7 +164,7 @@ bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     hit.lead = now.lead;
     *decision = cms_decide(&self->sketch.block, &prepared.location, &prepared.encoded.key, hit);
     if (self->sketch.shared && is_last_second_of_slice(self, now.position))
-        cms_window_ready_oldest(&self->sketch.block, &prepared.location);
+        cms_window_prefault_oldest(&self->sketch.block, &prepared.location);
     end(self, &prepared, &section);
     return true;
 }

@@ -48,7 +48,7 @@ bool cms_forgiven_fits(const cms_block *block, size_t size) {
 
 /* Probes linearly from a key's home index. The body stops at a vacancy, but a damaged table may
  * have none, so the loop also ends after one lap. */
-#define FOR_RUN(block, digest)                                                                     \
+#define FOR_CLUSTER(block, digest)                                                                 \
     for (size_t length = length_of(block), left = length,                                          \
                 at = cms_column(digest, 1, (uint32_t)length);                                      \
          left--; at = at + 1 < length ? at + 1 : 0)
@@ -69,7 +69,7 @@ void cms_forgiven_prefetch(const cms_block *block, uint64_t digest) {
 void cms_forgiven_subtract(const cms_block *block, uint64_t digest, uint64_t *history) {
     if (!block->forgiven || !table_of(block)->count)
         return;
-    FOR_RUN (block, digest) {
+    FOR_CLUSTER (block, digest) {
         Entry entry = table_of(block)->entries[at];
         if (!entry.value)
             return;
@@ -91,7 +91,7 @@ void cms_spending(const cms_block *block, const cms_location *location, uint64_t
 
 /* Returns the key's entry for a slice, or else the vacancy where it belongs, or else NULL. */
 static Entry *find(const cms_block *block, uint64_t digest, size_t position) {
-    FOR_RUN (block, digest) {
+    FOR_CLUSTER (block, digest) {
         Entry *entry = table_of(block)->entries + at;
         if (!entry->value || (entry->digest == digest && entry->value % MOST_POSITIONS == position))
             return entry;

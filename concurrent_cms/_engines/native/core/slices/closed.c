@@ -226,7 +226,7 @@ static Entry *entry_for(const cms_block *block, uint64_t digest) {
     return (Entry *)cms_closed_sum(block) + cms_column(digest, 1, length);
 }
 
-bool cms_closed_wants(const cms_block *block, uint64_t digest) {
+bool cms_closed_should_cache(const cms_block *block, uint64_t digest) {
     static _Thread_local unsigned misses;
     const Entry *entry = entry_for(block, digest);
     return entry->generation != cms_control_of(block)->generation || !entry->digest ||

@@ -102,7 +102,7 @@ CMS_INLINE uint64_t cms_estimate(const cms_block *block, const cms_location *loc
 /* Whether a reader should take the write lock in order to cache this key's estimate: always if the
  * key's entry is vacant or stale, and occasionally if another key has it. So heavy keys get cached,
  * and readers seldom block each other. */
-bool cms_closed_wants(const cms_block *block, uint64_t digest);
+bool cms_closed_should_cache(const cms_block *block, uint64_t digest);
 
 /* `cms_history`, through the cache of histories. The caller holds the write lock. */
 void cms_cached_history(const cms_block *block, const cms_location *location, uint64_t *history);

@@ -117,7 +117,7 @@ uint64_t cms_window_delay(const cms_block *block, double until) {
     return step == 1 || may_be_correction(step, due) ? step + grace(block) + 2 : 0;
 }
 
-void cms_window_ready_oldest(const cms_block *block, const cms_location *location) {
+void cms_window_prefault_oldest(const cms_block *block, const cms_location *location) {
     CMS_ASSERT_HELD(block->lock, CMS_WRITE);
     const cms_rows *rows = &block->rows;
     cms_slice *oldest = cms_slice_aged(block, block->ring_length - 1);

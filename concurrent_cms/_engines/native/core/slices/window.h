@@ -27,7 +27,7 @@ uint64_t cms_window_delay(const cms_block *block, double until);
 /* Pre-faults the pages of a key's counters in the oldest slice, by rewriting them unchanged. In a
  * file on disk, the first write to a clean page faults. This spreads those faults over many calls,
  * where the next rotation would otherwise take them all. */
-void cms_window_ready_oldest(const cms_block *block, const cms_location *location);
+void cms_window_prefault_oldest(const cms_block *block, const cms_location *location);
 
 /* These two set the clock state of a new block: to a given tick, or to another block's state. */
 void cms_window_start_at(const cms_block *block, uint64_t tick);
