@@ -55,7 +55,7 @@ class Sketch(Readable):
         hash          "siphash13"; or "fnv1a", in which no seed prevents deliberate collisions
         seed          an integer of up to 128 bits; or "random", if strangers choose your keys
         top           how many of the heaviest keys `top()` can list
-        window        count only the events of the last `window` seconds
+        window        count only the events of the last `window` seconds, and up to one slice more
         slices        the number of steps in which that window slides
         clock         a function that returns seconds, in place of the wall clock
         shared        a file, or a folder, that all the processes of a machine count into
@@ -122,7 +122,7 @@ class Sketch(Readable):
             )
         return sketch
 
-    # Counting
+    # Counting. `CountMinSketch` replaces the per-key methods with those of key_methods_type.c.
 
     def add(self, key: object, count: int = 1) -> int:
         """Atomically add `count` to a key, and return the key's new estimate.
@@ -134,8 +134,8 @@ class Sketch(Readable):
     def increment(self, key: object, count: int = 1) -> None:
         """Add `count` to a key without returning its estimate.
 
-        On the native engine this is faster than `add`, and scales across cores. Every later call
-        sees the count, from any thread.
+        On a private `CountMinSketch` this is faster than `add`, and scales across cores. Every
+        later call sees the count, from any thread.
         """
         self._cms_engine.increment(key, count)
 

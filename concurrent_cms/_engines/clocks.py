@@ -31,16 +31,16 @@ class ClockReader:
         # The newest tick, and the tick from which the clock last stepped back.
         self._ticks = -math.inf, -math.inf
 
-    def position(self) -> float:
+    def slice_time(self) -> float:
         """The time in slices. Rounded down, it is the current tick."""
         if self._clock is None:
-            return self._options.position_at(process.wall_time())
+            return self._options.slice_time_at(process.wall_time())
         # Read before the clock, or another thread's later reading would look like a step back.
         ticks = self._ticks
-        position = self._options.position_at(self._clock())
-        if not ticks[0] - 1 <= position < ticks[0] + 1 and self._ticks is ticks:
-            self._follow(math.floor(position), *ticks)
-        return position
+        slice_time = self._options.slice_time_at(self._clock())
+        if not ticks[0] - 1 <= slice_time < ticks[0] + 1 and self._ticks is ticks:
+            self._follow(math.floor(slice_time), *ticks)
+        return slice_time
 
     def _follow(self, tick: int, newest: float, stepped_from: float) -> None:
         if newest - tick < SMALLEST_JUMP:

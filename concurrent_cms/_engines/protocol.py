@@ -1,8 +1,8 @@
 """What a sketch needs of its engine: the operations that must be atomic.
 
 In a sketch with a window, each operation first rotates the slices up to the present. No operation
-takes a second lock, except `SharedEngine.move_to`: the other side of a copy or a merge is a frozen
-snapshot, or an engine that no other thread has. So no order of merges can deadlock.
+locks a second sketch, except `SharedEngine.move_to`: the other side of a copy or a merge is a
+frozen snapshot, or an engine that no other thread has. So no order of merges can deadlock.
 """
 
 from array import array

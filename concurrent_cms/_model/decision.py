@@ -73,13 +73,13 @@ def retry_header(seconds: float) -> list[tuple[str, str]]:
     return [("Retry-After", str(max(1, math.ceil(seconds - 1e-6))))]
 
 
-def tolerance(position: float) -> float:
+def tolerance(slice_time: float) -> float:
     """How far a limiter sets its clock ahead, in slices, so that rounding refuses no punctual hit.
 
     The hit is also counted at that later time. Otherwise a client could arrive just early, be
     counted in the previous slice, and have its hit expire a whole slice sooner.
     """
-    return abs(position) * 2**-47 + 2**-36
+    return abs(slice_time) * 2**-47 + 2**-36
 
 
 def spent(history: list[int], progress: float, cost: int, strict: bool) -> int:

@@ -146,15 +146,15 @@ class Options:
     def without_window(self) -> "Options":
         return replace(self, window=None, slices=0)
 
-    def position_at(self, reading: object) -> float:
+    def slice_time_at(self, reading: object) -> float:
         """A clock's reading, measured in slices. Rounded down, it is a tick."""
-        position = as_float(reading, "the clock's reading") / self.slice_seconds
-        if not FIRST_TICK < position < -FIRST_TICK:
+        slice_time = as_float(reading, "the clock's reading") / self.slice_seconds
+        if not FIRST_TICK < slice_time < -FIRST_TICK:
             raise SketchError(
                 f"the clock must return seconds within {-FIRST_TICK * self.slice_seconds:.3g} "
                 f"of 0, not {shown(reading)}"
             )
-        return position
+        return slice_time
 
     def must_match(self) -> dict[str, object]:
         """The options that sketches need in common to be merged."""

@@ -43,7 +43,7 @@ def test_python_is_never_a_slice_behind_c():
     engine, end = sketch._cms_engine, time.monotonic() + 0.5
     while time.monotonic() < end:
         sketch.add("a")
-        assert engine.stored_tick() <= engine.read_position()
+        assert engine.stored_tick() <= engine.read_slice_time()
 
 
 def test_a_hit_is_allowed_once_its_wait_is_over():

@@ -133,16 +133,16 @@ class Counts:
         `key` is the encoded key and its forms. `reading` is the time in slices, and the lead that
         it includes.
         """
-        (tick, history), (position, lead) = self.spending(hashed), reading
+        (tick, history), (slice_time, lead) = self.spending(hashed), reading
         decision = decide(
             history,
-            position - tick,
+            slice_time - tick,
             lead,
             self._options.slice_seconds,
             limit,
             cost,
             strict=strict,
-            delay=lambda wait: self.timeline.delay(position + wait),
+            delay=lambda wait: self.timeline.delay(slice_time + wait),
         )
         if decision and key:
             self.add(hashed, *key, cost)

@@ -30,7 +30,7 @@ class LockedEngine:
         self.counts = Counts(options)
         self.guard = Guard(lock)
         protect_across_forks(self.guard)
-        self._read_position = ClockReader(options, clock).position
+        self._read_slice_time = ClockReader(options, clock).slice_time
         self.locate = hash.locator(options.hasher, self.counts.tables.stride)
 
     @property
@@ -63,14 +63,14 @@ class LockedEngine:
         """
         counts = self.counts
         while True:
-            newest, position = counts.timeline.newest, self._read_position()
-            lead = tolerance(position) if for_limit else 0.0
-            position += lead
-            tick = math.floor(position)
+            newest, slice_time = counts.timeline.newest, self._read_slice_time()
+            lead = tolerance(slice_time) if for_limit else 0.0
+            slice_time += lead
+            tick = math.floor(slice_time)
             if 0 <= counts.timeline.newest - tick <= 1 or self.guard.handles().write(
                 counts.follow_clock, tick, newest
             ):
-                return position, lead
+                return slice_time, lead
 
     def add(self, key: object, count: int = 1, /) -> int:
         if type(count) is not int or count < 0:

@@ -17,7 +17,9 @@ With 10 slices, and so a grace period of 7 ticks:
     103       the correction              0
     104, 105  time passing                0, then 1
 
-The ring waits an extra tick after each jump, so that its newest slice is not cut short.
+After a step back, and after a correction that does not simply undo it, the ring waits an extra
+tick, so that its newest slice is not cut short. A *step* is how far the ring was set back, which is
+therefore one tick less than the clock fell. A fall of one tick is ignored.
 
 A long pause between calls looks just like a correction. Counts then expire late rather than early,
 and only once, because a correction makes the ring forget the step. Only the latest step is
@@ -31,8 +33,8 @@ from ..clocks import SMALLEST_JUMP
 class Timeline:
     def __init__(self, slices: int, newest: int = FIRST_TICK) -> None:
         # A step is measured between two calls, so any time that passed between them makes it look
-        # smaller than its correction. The grace period allows for that. It is as long as it can be
-        # without a count outliving two windows plus the step, but at least one tick for the slice
+        # smaller than its correction. The grace period allows for that. It is the longest that
+        # lets no count outlive two windows plus the step, but at least one tick for the slice
         # boundary on each side of the step.
         self._slices, self._grace = slices, max(slices - 3, 2)
         self.newest = newest  # the newest slice's tick
@@ -49,8 +51,8 @@ class Timeline:
             return 0
         if self._may_be_correction(jump):
             return self._follow_correction(tick, jump - self._step)
-        # The correction of a one-tick step looks like an ordinary tick, so the first tick after
-        # such a step expires nothing.
+        # After a step of 1, which is a fall of two ticks, the correction looks like an ordinary
+        # tick. So the first tick after such a step expires nothing.
         corrects_shortest_step = self._step == 1 and not self._ticks_since_step
         self.newest, self._ticks_since_step = tick, self._ticks_since_step + jump
         return 0 if corrects_shortest_step else jump

@@ -28,7 +28,7 @@ class NativeEngine(_core.Core):
     # For a shared file. C calls it at most once a second, and also before whole-sketch reads.
     look_for_file: Callable[[], None]
     # C calls this in place of the system's clock, given a `clock=` or a patched `time.time`.
-    read_position: Callable[[], float]
+    read_slice_time: Callable[[], float]
 
     def __new__(
         cls,
@@ -49,7 +49,7 @@ class NativeEngine(_core.Core):
             block,
         )
         engine.options, engine.clock = options, clock
-        engine.read_position = ClockReader(options, clock).position
+        engine.read_slice_time = ClockReader(options, clock).slice_time
         engine.path = file.path_watch.path if file else None
         if file:
             engine.look_for_file = file.path_watch.check
@@ -111,7 +111,7 @@ class NativeEngine(_core.Core):
         return self._export(room, rotate=True, dense=True)
 
     def is_up_to_date(self) -> bool:
-        return bool(self.options.window) and self.stored_tick() == self.read_position() // 1
+        return bool(self.options.window) and self.stored_tick() == self.read_slice_time() // 1
 
     def stored_tick(self) -> int:
         """The newest slice's tick, without reading the clock."""

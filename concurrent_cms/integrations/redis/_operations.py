@@ -109,9 +109,9 @@ class FleetOperations:
                 lambda one: (one is self._fresh and one[key], engine_of(one).history(key))
             )
             tick, history = self._sum(history for _, history in readings)
-            position = self.options.position_at(now(self))
-            lead = decision.tolerance(position)
-            progress = position + lead - tick
+            slice_time = self.options.slice_time_at(now(self))
+            lead = decision.tolerance(slice_time)
+            progress = slice_time + lead - tick
             made = decision.decide(
                 history, progress, lead, self.options.slice_seconds, limit, cost, strict
             )

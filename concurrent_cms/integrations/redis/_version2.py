@@ -134,7 +134,7 @@ class SlicedLog(Log):
         self._call("compact", reply.ids[-1], base_id, int(bool(future)), *itertools.chain(*kept))
 
     def _tick_at(self, seconds: float) -> int:
-        return math.floor(self._options.position_at(seconds)) if self._options.window else 0
+        return math.floor(self._options.slice_time_at(seconds)) if self._options.window else 0
 
     def contents(self) -> Iterator[Snapshot]:
         base, length = self._copy.base, self._options.ring_length

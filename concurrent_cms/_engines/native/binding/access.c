@@ -81,17 +81,17 @@ bool enter_for_long(Core *self, CriticalSection *section) {
     return wait_to_enter(self, section);
 }
 
-static bool read_position(Core *self, double *position) {
+static bool read_slice_time(Core *self, double *slice_time) {
     if (!follows_system_clock(self)) {
         PyObject *reading =
-            PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[READ_POSITION]);
+            PyObject_CallMethodNoArgs((PyObject *)self, self->state->method_names[READ_SLICE_TIME]);
         if (!reading)
             return false;
-        *position = PyFloat_AsDouble(reading);
+        *slice_time = PyFloat_AsDouble(reading);
         Py_DECREF(reading);
         return !PyErr_Occurred();
     }
-    *position = cms_seconds(CMS_WALL_CLOCK) / self->slice_seconds;
+    *slice_time = cms_seconds(CMS_WALL_CLOCK) / self->slice_seconds;
     return true;
 }
 
@@ -101,14 +101,14 @@ bool keep_time(Core *self, LimiterTime *now) {
     const cms_block *block = &self->sketch.block;
     for (;;) {
         uint64_t newest_before = atomic_load(&self->newest_tick);
-        double position;
-        if (!read_position(self, &position))
+        double slice_time;
+        if (!read_slice_time(self, &slice_time))
             return false;
         if (now) {
-            now->lead = cms_tolerance(position);
-            now->position = position += now->lead;
+            now->lead = cms_tolerance(slice_time);
+            now->slice_time = slice_time += now->lead;
         }
-        uint64_t tick = cms_tick_at(position);
+        uint64_t tick = cms_tick_at(slice_time);
         if (tick == atomic_load(&self->cached_tick))
             return true;
         CriticalSection section = {CMS_WRITE, NULL};

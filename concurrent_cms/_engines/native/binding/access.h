@@ -21,10 +21,10 @@ typedef struct {
     PyThreadState *released;
 } CriticalSection;
 
-/* A limiter's reading of the clock, in slices. `position` has been set ahead by `lead`, the
+/* A limiter's reading of the clock, in slices. `slice_time` has been set ahead by `lead`, the
  * tolerance that _model/decision.py explains. */
 typedef struct {
-    double position, lead;
+    double slice_time, lead;
 } LimiterTime;
 
 /* Sets the exception for a status. Always false. */

@@ -19,7 +19,7 @@ enum {
     HIT_IN_PYTHON,
     WITH_LIMIT_IN_PYTHON,
     LOOK_FOR_FILE,
-    READ_POSITION,
+    READ_SLICE_TIME,
     METHOD_NAMES
 };
 
@@ -40,7 +40,7 @@ typedef struct {
     bool fast_path[2]; /* `cms_has_fast_path`, for each `cms_access` */
     bool has_own_clock, listed;
     double slice_seconds;
-    _Atomic uint64_t cached_tick; /* the last tick to which this process moved the ring */
+    _Atomic uint64_t cached_tick; /* the latest reading that this process gave the ring */
     _Atomic uint64_t newest_tick; /* the ring's, as last seen under the lock */
     _Atomic int64_t file_checked; /* the second in which `check_file` last ran */
     ModuleState *state;           /* kept alive by the type */

@@ -60,7 +60,8 @@ static PyMethodDef methods[] = {
     {"increment", METHOD(sketch_increment), METH_FASTCALL | METH_KEYWORDS,
      "increment($self, /, key, count=1)\n--\n\n"
      "Add `count` to a key without returning its estimate.\n\n"
-     "It is faster than `add`, and scales across cores. Every later call sees it, from any "
+     "Unless the sketch is shared, it is faster than `add` and scales across cores. Every later "
+     "call sees it, from any "
      "thread."},
     {"try_add", METHOD(sketch_try_add), METH_FASTCALL | METH_KEYWORDS,
      "try_add($self, /, key, limit, count=1)\n--\n\n"

@@ -2,7 +2,7 @@
  *
  * `add`, `increment` and `count` are quickest for the usual call: one positional argument, which is
  * ASCII text and so needs no encoding. Any other call goes to a `_slow_path` function, which parses
- * the arguments and encodes the key.
+ * the arguments and encodes the key. So does every `add` or `count` on a sketch with a window.
  *
  * `add` must return an estimate, so it takes the sketch's lock:
  *
@@ -174,12 +174,12 @@ CMS_INLINE void read_unless_caching(const cms_block *block, void *context) {
         read_estimate(block, lookup, false);
 }
 
-/* Tries a seqlock read, and takes the lock if that fails. An "auto" window caches keys' estimates
- * in its closed slices, and only a writer may fill that cache. So there, a read that needs the lock
- * takes it as the writer if it seems to be free. */
+/* Tries a seqlock read, and takes the lock if that fails. An "auto" window caches each key's sum
+ * over the closed slices, and only a writer may fill that cache. So there, a read that needs the
+ * lock takes it as the writer if it seems to be free. */
 CMS_INLINE bool look_up(Core *self, PyObject *key, Lookup *lookup, bool wants_total) {
     lookup->wants_total = wants_total;
-    if (!locate(self, key, &lookup->prepared, NULL))
+    if (!prepare_read(self, key, &lookup->prepared, NULL))
         return false;
     if (read_by_seqlock(self, read_unless_caching, lookup) && !lookup->should_cache)
         return true;

@@ -72,7 +72,7 @@ static bool intern_method_names(ModuleState *state) {
         [HIT_IN_PYTHON] = "_hit_in_python",
         [WITH_LIMIT_IN_PYTHON] = "_with_limit_in_python",
         [LOOK_FOR_FILE] = "look_for_file",
-        [READ_POSITION] = "read_position",
+        [READ_SLICE_TIME] = "read_slice_time",
     };
     for (size_t name = 0; name < METHOD_NAMES; name++)
         if (!(state->method_names[name] = PyUnicode_InternFromString(names[name])))

@@ -27,7 +27,7 @@ CMS_INLINE bool prepare(Core *self, PyObject *key, PreparedKey *prepared, Limite
 }
 
 /* `prepare` for a read, which needs only the location, so the key is released at once. */
-CMS_INLINE bool locate(Core *self, PyObject *key, PreparedKey *prepared, LimiterTime *now) {
+CMS_INLINE bool prepare_read(Core *self, PyObject *key, PreparedKey *prepared, LimiterTime *now) {
     if (!prepare(self, key, prepared, now))
         return false;
     release_key(&prepared->encoded);

@@ -33,7 +33,8 @@ static void read_by_slice(const cms_block *block, void *context) {
 static PyObject *by_slice(Core *self, PyObject *key, EachSlice read) {
     BySlice found;
     found.read = read;
-    if (!locate(self, key, &found.prepared, NULL) || !read_counts(self, read_by_slice, &found))
+    if (!prepare_read(self, key, &found.prepared, NULL) ||
+        !read_counts(self, read_by_slice, &found))
         return NULL;
     size_t length = self->sketch.block.ring_length;
     PyObject *list = PyList_New((Py_ssize_t)length);
@@ -140,17 +141,17 @@ static void read_decision(const cms_block *block, void *context) {
 static bool peek(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     Peek request;
     LimiterTime now;
-    if (!locate(self, key, &request.prepared, &now))
+    if (!prepare_read(self, key, &request.prepared, &now))
         return false;
-    request.hit = (cms_hit){hit.limit, hit.cost, now.position, now.lead, hit.strict};
+    request.hit = (cms_hit){hit.limit, hit.cost, now.slice_time, now.lead, hit.strict};
     request.decision = decision;
     return read_counts(self, read_decision, &request);
 }
 
 /* In a slice's last second, hits dirty the file's pages that the next rotation will clear, so that
  * it need not fault them all in. Any earlier, and the kernel might write them back first. */
-static bool is_last_second_of_slice(const Core *self, double position) {
-    return (1 - (position - (double)(int64_t)position)) * self->slice_seconds < 1;
+static bool is_last_second_of_slice(const Core *self, double slice_time) {
+    return (1 - (slice_time - (double)(int64_t)slice_time)) * self->slice_seconds < 1;
 }
 
 /* Decides a hit, and counts it if it is allowed, in one critical section. */
@@ -160,10 +161,10 @@ bool judge(Core *self, PyObject *key, cms_hit hit, cms_decision *decision) {
     CriticalSection section = {CMS_WRITE, NULL};
     if (!begin_at(self, key, &prepared, &section, &now))
         return false;
-    hit.position = now.position;
+    hit.slice_time = now.slice_time;
     hit.lead = now.lead;
     *decision = cms_decide(&self->sketch.block, &prepared.location, &prepared.encoded.key, hit);
-    if (self->sketch.shared && is_last_second_of_slice(self, now.position))
+    if (self->sketch.shared && is_last_second_of_slice(self, now.slice_time))
         cms_window_prefault_oldest(&self->sketch.block, &prepared.location);
     end(self, &prepared, &section);
     return true;

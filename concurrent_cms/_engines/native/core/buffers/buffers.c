@@ -5,7 +5,7 @@
 #include "../slices/counts.h"
 
 enum {
-    TOO_FEW_TO_FLUSH = 16,  /* fewer keys do not repay the cost of locking and vector hashing */
+    BYPASS_BELOW = 16,      /* fewer keys do not repay the cost of locking and vector hashing */
     BYPASS_LENGTH = 256,    /* long enough that trying the buffers again costs under 1% */
     MOST_ROUNDS = 100,      /* the most yields; a running lock holder finishes far sooner */
     MOST_MEMORY = 32 << 20, /* caps own tables: a container may see more cores than it gets */
@@ -155,6 +155,6 @@ void cms_buffers_flush(cms_buffers *buffers) {
     buffers->pending &= ~held;
     FOR_EACH_BIT (held)
         keys += flush_buffer(buffers, buffers->slots[__builtin_ctzll(left)].buffer);
-    if (keys < TOO_FEW_TO_FLUSH)
+    if (keys < BYPASS_BELOW)
         atomic_store_explicit(&buffers->bypass, BYPASS_LENGTH, memory_order_relaxed);
 }

@@ -13,11 +13,11 @@
  * table, if the sketch's lock is free. If the order of adds does not matter and several buffers are
  * busy, each buffer adds its runs to its *own table* instead, a private one that a flush merges.
  *
- * No increment is ever missed, because whoever takes the sketch's lock first flushes every buffer
- * that is marked as pending. A flush locks all those buffers before it empties any, so it captures
- * a single moment. A window flushes before it rotates, so a buffer needs no clock. A flush waits
- * for buffers while it holds the sketch's lock; to avoid deadlock, the holder of a buffer only ever
- * tries the sketch's lock.
+ * No increment is ever missed, because whoever enters the sketch (sketch.h) first flushes every
+ * buffer that is marked as pending, and a seqlock read is refused while any is. A flush locks all
+ * those buffers before it empties any, so it captures a single moment. A window flushes before it
+ * rotates, so a buffer needs no clock. A flush waits for buffers while it holds the sketch's lock;
+ * to avoid deadlock, the holder of a buffer only ever tries the sketch's lock.
  *
  * A buffer's state is also its lock:
  *
@@ -33,10 +33,11 @@
  * An increment that finds its buffer FILLING tries another. One that finds it FULL or FLUSHING
  * takes the sketch's lock and adds its key directly.
  *
- * Nothing is stored per thread. Each buffer has a thread slot, which names its last user. A thread
- * with no buffer tries the one at the shared probe index, which advances on contention. So under
- * the GIL there is one buffer, and without the GIL at most two for each core. Keys keep their order
- * within a buffer, but not between buffers.
+ * No buffer is tied to a core or a thread: there are about as many as threads that run at once.
+ * Each buffer has a thread slot, which names its last user. A thread with no buffer tries the one
+ * at the shared probe index, which advances on contention. So under the GIL there is one buffer,
+ * and without the GIL at most two for each core. Keys keep their order within a buffer, but not
+ * between buffers.
  *
  * Buffers cost more than they save if the sketch is read after every few increments. So a flush
  * that finds very few keys starts the bypass countdown, during which increments are not buffered.

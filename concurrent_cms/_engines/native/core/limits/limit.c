@@ -12,7 +12,7 @@ typedef struct {
     size_t length;
     uint64_t newer; /* the sum of all slices but the oldest */
     /* `progress` is the fraction of the newest slice's time that has passed. */
-    double progress, lead, position;
+    double progress, lead, slice_time;
     const cms_block *block;
     bool strict;
 } Usage;
@@ -43,7 +43,7 @@ CMS_INLINE double slices_until(const Usage *usage, uint64_t most_spent, uint64_t
     double inside = usage->strict ? 0 : fits < oldest ? (double)fits / (double)oldest : 1;
     double wait = (double)rotations + (1 - inside) - usage->progress + usage->lead;
     wait = wait > 0 ? wait : 0;
-    return wait + (double)cms_window_delay(usage->block, usage->position + wait);
+    return wait + (double)cms_window_delay(usage->block, usage->slice_time + wait);
 }
 
 cms_decision cms_decide(const cms_block *block, const cms_location *location, const cms_key *key,
@@ -55,8 +55,8 @@ cms_decision cms_decide(const cms_block *block, const cms_location *location, co
     cms_forgiven_subtract(block, location->digest, history);
     double newest = (double)((int64_t)cms_newest_tick(block) - CMS_TICK_OF_EPOCH);
     uint64_t newer = cms_sum_of(history + 1, block->ring_length - 1);
-    Usage usage = {history,  block->ring_length, newer, hit.position - newest,
-                   hit.lead, hit.position,       block, hit.strict};
+    Usage usage = {history,  block->ring_length, newer, hit.slice_time - newest,
+                   hit.lead, hit.slice_time,     block, hit.strict};
 
     cms_decision decision = {.allowed = hit.cost <= hit.limit &&
                                         spent(&usage, hit.cost) <= hit.limit - hit.cost};

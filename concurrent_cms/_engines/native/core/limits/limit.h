@@ -7,8 +7,8 @@
 
 typedef struct {
     uint64_t limit, cost;
-    double position; /* the time, in slices, with `lead` already added */
-    /* How far `position` was set ahead: see `cms_tolerance`. */
+    double slice_time; /* the time, in slices, with `lead` already added */
+    /* How far `slice_time` was set ahead: see `cms_tolerance`. */
     double lead;
     /* Whether the oldest slice counts in full, though part of it has left the window. */
     bool strict;
@@ -23,8 +23,8 @@ typedef struct {
 
 /* How far a limiter sets its clock ahead, in slices, so that floating-point rounding never refuses
  * a client that comes exactly on time. */
-CMS_INLINE double cms_tolerance(double position) {
-    return __builtin_fabs(position) * 0x1p-47 + 0x1p-36;
+CMS_INLINE double cms_tolerance(double slice_time) {
+    return __builtin_fabs(slice_time) * 0x1p-47 + 0x1p-36;
 }
 
 /* If `key` is given, an allowed hit is also counted. If it is NULL, nothing changes. */

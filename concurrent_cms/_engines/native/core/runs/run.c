@@ -150,14 +150,14 @@ static void add_in_order(const cms_run *run, const cms_block *block, uint8_t *ta
 }
 
 void cms_run_add(const cms_run *run, const cms_block *block, cms_slice *slice) {
-    bool is_locked = (uintptr_t)slice - (uintptr_t)block->memory < block->size;
-    CMS_ASSERT_HELD(is_locked ? block->lock : NULL, CMS_WRITE);
+    bool is_in_block = (uintptr_t)slice - (uintptr_t)block->memory < block->size;
+    CMS_ASSERT_HELD(is_in_block ? block->lock : NULL, CMS_WRITE);
     const cms_rows *rows = &block->rows;
     const uint64_t *counts = run->has_counts ? run->counts : NULL;
     uint64_t total = cms_sum_of(counts, run->length);
     if (!total)
         return;
-    if (is_locked)
+    if (is_in_block)
         cms_closed_catch_up(block);
     cms_raise_total(slice, total);
     uint8_t *table = cms_table_of(slice), *registers = cms_registers_of(block, slice);

@@ -1,5 +1,5 @@
 /* A *run* is up to CMS_RUN keys that are hashed and counted together, with vector instructions.
- * Both `increment` and batches reach the counters in runs.
+ * Buffered increments and batches reach the counters in runs.
  *
  * A run holds each key as two words of SipHash input (`cms_key_words`). Top keys and FNV-1a also
  * need the key's bytes. A key of up to 15 bytes, with one leaf of plain form, can be read back from

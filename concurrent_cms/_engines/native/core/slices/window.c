@@ -7,7 +7,9 @@
  * and a grace period. When in doubt, events expire late rather than early.
  *
  * An example with 10 slices, for which the grace period is 7 ticks. Each row is the state after a
- * reading. `newest` is the newest slice's tick, and the step is `resume_tick - newest`.
+ * reading. `newest` is the newest slice's tick, and the step is `resume_tick - newest`. That is
+ * one less than the clock fell, since `newest` is then set one tick ahead. A fall of one tick is
+ * ignored, so the least step, 1, is a fall of two.
  *
  *     Reading  Rotations  newest  resume_tick  Step
  *     100                 100     0            0
@@ -63,7 +65,10 @@ static void rotate(const cms_block *block, uint64_t rotations, uint64_t newest) 
  * correction, which leaves `slices - 3` of the `2 * slices`. The minimum allows for a slice's edge
  * on each side of the step, and is why the promise needs five slices or more.
  */
-static uint64_t grace(const cms_block *block) { return cms_max(block->ring_length, 6) - 4; }
+static uint64_t grace(const cms_block *block) {
+    uint64_t slices = block->ring_length - 1;
+    return slices > 5 ? slices - 3 : 2;
+}
 
 /* The size of the step back that awaits its correction, or 0. */
 static uint64_t step_of(const cms_block *block) {
@@ -83,10 +88,11 @@ static bool may_be_correction(uint64_t step, double due) {
 static void follow_correction(const cms_block *block, uint64_t tick) {
     const cms_control *control = cms_control_of(block);
     uint64_t resume = control->resume_tick, excused = resume + grace(block);
+    uint64_t excess = tick > excused ? tick - excused : 0, fewest = control->ticks_since ? 0 : 1;
     if (tick <= resume && !control->ticks_since)
         rotate(block, 0, resume);
     else
-        rotate(block, cms_max(cms_max(tick, excused) - excused, !control->ticks_since), tick + 1);
+        rotate(block, cms_max(excess, fewest), tick + 1);
 }
 
 void cms_window_follow(const cms_block *block, uint64_t tick) {
