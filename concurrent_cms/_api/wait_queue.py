@@ -5,7 +5,8 @@ one for each event loop, and one for all the waiters that block a thread. A grou
 skipped as a whole, and regains its place if it resumes. Only the head of each group polls, which
 shows that its group is alive and lets it notice when a group ahead is not.
 
-Each queue has its own lock. Nothing here calls a limiter: `waiting.py` does that.
+Each queue has its own lock. Nothing here calls a limiter: `waiting.py` does that, with no
+queue locked, so a limiter that is stuck holds up only its own callers.
 """
 
 import contextlib
