@@ -124,7 +124,7 @@ class Readable(ABC):
 
     @property
     def slices(self) -> int | None:
-        """The number of slices (steps) in which the window slides, or None with no window."""
+        """The number of slices by which the window slides, or None with no window."""
         return self._cms_engine.options.slices or None
 
     @overridable_property

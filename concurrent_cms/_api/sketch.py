@@ -56,7 +56,7 @@ class Sketch(Readable):
         seed          an integer of up to 128 bits; or "random", if strangers choose your keys
         top           how many of the heaviest keys `top()` can list
         window        count only the events of the last `window` seconds, and up to one slice more
-        slices        the number of steps in which that window slides
+        slices        the number of slices that the window is cut into
         clock         a function that returns seconds, in place of the wall clock
         shared        a file, or a folder, that all the processes of a machine count into
         mode          that file's permissions, if it is created
