@@ -5,6 +5,7 @@ import random
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from typing import Any, NamedTuple, TypeVar
 
 ROUNDS = 31
@@ -68,7 +69,7 @@ def percentile(values: Iterable[float], percent: float) -> float:
 
 def figure(value: float) -> str:
     """Three digits at least, so that a ratio can be checked against its two figures."""
-    return f"{value:,.0f}" if value >= 99.95 else f"{value:.3g}"
+    return f"{value:,.0f}" if value >= 99.95 else f"{Decimal(f'{value:.3g}'):f}"
 
 
 def table(heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

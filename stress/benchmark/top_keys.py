@@ -1,5 +1,6 @@
 """Who finds the heaviest keys, how fast, and in how many bytes."""
 
+import ctypes
 import gc
 import math
 import statistics
@@ -119,11 +120,17 @@ def _in_ten(keys: list[str]) -> Slices:
     return [keys[at : at + size] for at in range(0, len(keys), size)]
 
 
-def _resident_kilobytes(name: str, slices: Slices) -> float:
+def _bytes_in_use() -> int:
+    """Free pages are given back first, or a small sketch could hide in them."""
     gc.collect()
-    before = resident_bytes()
+    ctypes.CDLL(None).malloc_trim(0)
+    return resident_bytes()
+
+
+def _resident_kilobytes(name: str, slices: Slices) -> float:
+    before = _bytes_in_use()
     kept = [_CONTENDERS[name](slices, 100)[0] for _ in range(_COPIES)]
-    return (resident_bytes() - before) / len(kept) / 1000
+    return (_bytes_in_use() - before) / len(kept) / 1000
 
 
 def top_keys(streams: dict[str, list[str]]) -> None:
