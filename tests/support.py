@@ -7,15 +7,21 @@ import random
 import signal
 import subprocess
 import sys
+import sysconfig
 import textwrap
 import time
 
+import pytest
 from hypothesis import strategies as st
 
 from stress.support import wait_until
 
 ROOT = pathlib.Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
+
+without_the_gil = pytest.mark.skipif(
+    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it cannot fail under the GIL"
+)
 
 _leaves = (
     st.none()

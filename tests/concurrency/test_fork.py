@@ -2,7 +2,6 @@ import ctypes
 import functools
 import os
 import sys
-import sysconfig
 import threading
 import time
 import uuid
@@ -17,12 +16,9 @@ from stress.builds import compile_c
 from stress.support import fork, in_threads, repeating, succeeds
 
 from ..storage.reader import Stored
-from ..support import ROOT, run_python
+from ..support import ROOT, run_python, without_the_gil
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
-without_the_gil = pytest.mark.skipif(
-    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it has a GIL"
-)
 
 
 def check_whole_and_usable(sketch):

@@ -1,6 +1,7 @@
 import itertools
 from array import array
-from collections import Counter
+from collections import Counter, OrderedDict
+from types import MappingProxyType
 
 import numpy as np
 import pytest
@@ -78,10 +79,20 @@ def test_counts_go_with_their_keys(Sketch, keys_as, counts_as):
     assert sketch.to_bytes() == looped(CountMinSketch(), keys, counts)
 
 
-def test_a_mapping_gives_its_counts(Sketch):
-    sketch = Sketch()
-    sketch.add_many(Counter("abca"))
+@pytest.mark.parametrize("kind", [dict, Counter, OrderedDict, MappingProxyType])
+def test_a_mapping_gives_its_counts(Sketch, kind):
+    sketch, mapping = Sketch(), kind({"a": 2, "b": 1, "c": 1})
+    sketch.add_many(mapping)
     assert sketch.count_many(["a", "b", "c", "d"]) == [2, 1, 1, 0]
+    assert sketch.count_many(mapping) == [2, 1, 1]
+
+
+@pytest.mark.parametrize("part", [dict.keys, dict.values, dict.items])
+def test_a_view_of_a_mapping_counts_as_its_items(Sketch, part):
+    sketch, view = Sketch(), part({"a": 5, "b": 6})
+    sketch.add_many(view)
+    assert (sketch.count_many(view), sketch.total_count) == ([1, 1], 2)
+    assert all(item in sketch for item in view)
 
 
 @pytest.mark.parametrize(
