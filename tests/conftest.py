@@ -1,4 +1,5 @@
 import functools
+import gc
 import itertools
 import os
 import sys
@@ -36,6 +37,27 @@ def pytest_sessionstart():
         import concurrent_cms._engines.native._core  # noqa: F401
     except ImportError as error:
         raise pytest.UsageError(f"no C extension ({error}): run `pip install -e .`") from None
+
+
+def pytest_collection_finish():
+    """Otherwise every full collection walks all the libraries that the tests have imported."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _cached_bytecode(tmp_path_factory):
+    """The tests start hundreds of interpreters, and each would compile its imports afresh.
+
+    Where bytecode may not be written beside the sources, they keep it in a temporary folder.
+    """
+    with pytest.MonkeyPatch.context() as patch:
+        if os.environ.get("PYTHONDONTWRITEBYTECODE"):
+            folder = tmp_path_factory.getbasetemp()
+            of_all_workers = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
+            patch.delenv("PYTHONDONTWRITEBYTECODE")
+            patch.setenv("PYTHONPYCACHEPREFIX", str(of_all_workers / "bytecode"))
+        yield
 
 
 @pytest.fixture(params=[CountMinSketch, LockedSketch], ids=["native", "locked"])

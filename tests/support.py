@@ -1,5 +1,6 @@
 """Helpers for the tests."""
 
+import multiprocessing
 import os
 import pathlib
 import platform
@@ -10,6 +11,7 @@ import sys
 import sysconfig
 import textwrap
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 from hypothesis import strategies as st
@@ -86,6 +88,16 @@ def run(*command, timeout=110, **options):
 def run_python(source, *arguments, python=sys.executable, **options):
     options.setdefault("cwd", ROOT)
     return run(python, "-c", textwrap.dedent(source), *map(str, arguments), **options)
+
+
+def in_a_small_process(function, *arguments):
+    """Call a function that forks often in a new interpreter, and return its result.
+
+    A fork's cost grows with the parent's memory, and pytest's workers hold hundreds of megabytes.
+    """
+    spawn, interval = multiprocessing.get_context("spawn"), sys.getswitchinterval()
+    with ProcessPoolExecutor(1, spawn, sys.setswitchinterval, (interval,)) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def peak_growth(setup, statement):

@@ -16,7 +16,7 @@ from stress.builds import compile_c
 from stress.support import fork, in_threads, repeating, succeeds
 
 from ..storage.reader import Stored
-from ..support import ROOT, run_python, without_the_gil
+from ..support import ROOT, in_a_small_process, run_python, without_the_gil
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 
@@ -38,15 +38,18 @@ def under_load(sketch):
     )
 
 
-@pytest.mark.unsanitized
-def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
+def children_get_whole_tables(Sketch):
     sketch = Sketch(conservative=True)
     with under_load(sketch):
-        assert all(succeeds(fork(check_whole_and_usable, sketch)) for _ in range(30))
+        return all(succeeds(fork(check_whole_and_usable, sketch)) for _ in range(30))
 
 
 @pytest.mark.unsanitized
-def test_a_child_has_every_increment_that_had_returned():
+def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
+    assert in_a_small_process(children_get_whole_tables, Sketch)
+
+
+def children_have_the_increments_that_had_returned():
     sketch, first, second = CountMinSketch(), [0], [0]  # a list that both wrote could stay locked
 
     def count(returned):
@@ -57,7 +60,12 @@ def test_a_child_has_every_increment_that_had_returned():
         assert 0 <= sketch[7] - first[0] - second[0] <= 2
 
     with repeating(lambda: count(first), lambda: count(second)):
-        assert all(succeeds(fork(check)) for _ in range(30))
+        return all(succeeds(fork(check)) for _ in range(30))
+
+
+@pytest.mark.unsanitized
+def test_a_child_has_every_increment_that_had_returned():
+    assert in_a_small_process(children_have_the_increments_that_had_returned)
 
 
 @pytest.mark.unsanitized

@@ -12,11 +12,9 @@ pytestmark = pytest.mark.unsanitized
 
 @pytest.fixture(autouse=True, scope="module")
 def quick_collections():
-    """Otherwise each one walks every library that the other tests have imported."""
+    """Otherwise each one walks all that the earlier tests have left."""
     gc.collect()
     gc.freeze()
-    yield
-    gc.unfreeze()
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -2,10 +2,12 @@ import pytest
 
 from stress.linearizability import SETTINGS, Call, is_linearizable, violations
 
+from ..support import in_a_small_process
+
 
 @pytest.mark.parametrize("setting", SETTINGS)
 def test_recorded_histories_are_linearizable(setting):
-    assert violations(setting, 10) == 0
+    assert in_a_small_process(violations, setting, 10) == 0
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,8 @@ from concurrent_cms import CountMinSketch, Reporter
 from stress.loopback import get, serving
 from stress.support import fork, succeeds, wait_until
 
+from ..support import in_a_small_process
+
 pytestmark = pytest.mark.unsanitized
 
 
@@ -26,10 +28,14 @@ def preloaded(path):
     return app
 
 
+def every_fork_is_reporting(make, path):
+    with Reporter(make(shared=path), id, 0.001):
+        return all(succeeds(fork(wait_until, is_reporting, 0)) for _ in range(40))
+
+
 @pytest.mark.usefixtures("eager_switching")
 def test_a_shared_sketchs_reporter_lives_in_every_fork(make, path):
-    with Reporter(make(shared=path), id, 0.001):
-        assert all(succeeds(fork(wait_until, is_reporting, 0)) for _ in range(40))
+    assert in_a_small_process(every_fork_is_reporting, make, path)
 
 
 def test_it_lives_in_every_preloaded_worker(path, port):

@@ -100,7 +100,7 @@ def test_a_green_child_does_not_finish_its_parents_report(run_green):
 
 
 @pytest.mark.parametrize("reporters", [1, 3])
-def test_a_green_report_that_was_about_to_go_on_takes_no_step_in_a_child(run_green, reporters):
+def test_a_green_report_that_was_about_to_go_on_does_not_resume_in_a_child(run_green, reporters):
     program = """
             import greenlet
             def report(snapshot):
@@ -108,7 +108,7 @@ def test_a_green_report_that_was_about_to_go_on_takes_no_step_in_a_child(run_gre
                     reporting.append(True)
                     while os.getpid() == parent:
                         time.sleep(0)
-                    say("a step in the child")
+                    say("resumed in the child")
 
             parent, reporting, switches = os.getpid(), [], []
             for _ in range(int(sys.argv[1])):
@@ -211,8 +211,10 @@ def test_a_thread_ends_cleanly_if_gevent_is_patched_in_after_it_starts(in_the_ca
 
 def test_green_forks_in_the_middle_of_syncs_lose_and_repeat_nothing(run_green, site):
     program = """
+            import gc
             from redis import Redis
             from concurrent_cms.integrations.redis import RedisSketch
+            gc.freeze()  # or each child's exit spends most of its time on these modules
             client = Redis("127.0.0.1", int(sys.argv[1]), socket_timeout=0.5)
             fleet = RedisSketch(client, "hits", 0.001, epsilon=0.1)
             for _ in range(10):

@@ -14,7 +14,7 @@ from concurrent_cms.integrations.redis import RedisSketch
 from stress import courier_kills
 from stress.support import fork, in_threads, repeating, succeeds, wait_until
 
-from ..support import GOLDEN, kill, zipf
+from ..support import GOLDEN, in_a_small_process, kill, without_the_gil, zipf
 from .test_redis_failures import fail_to_sync
 
 pytestmark = pytest.mark.usefixtures("server")
@@ -49,6 +49,7 @@ def test_machines_end_with_one_table(host, connect, path, clock, options):
     assert {file.read_bytes()[8] for file in path.glob("a/*/*.sketch")} == {2}
 
 
+@without_the_gil
 def test_threads_may_read_the_last_error_at_once(host, path):
     sketch = host(shared=path)
     errors = in_threads(2, lambda _: {sketch.last_error for _ in range(200_000)})
@@ -199,4 +200,5 @@ def test_a_version_2_folder_opens(host, path, clock):
 @pytest.mark.unsanitized
 @pytest.mark.timeout(120)
 def test_kills_lose_and_repeat_nothing(tmp_path, version):
-    assert courier_kills.run_kills(40, tmp_path / "kills", version).faults == []
+    outcome = in_a_small_process(courier_kills.run_kills, 40, tmp_path / "kills", version)
+    assert outcome.faults == []

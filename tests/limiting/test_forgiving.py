@@ -20,7 +20,7 @@ from concurrent_cms._api import rate_limiter
 from stress import limiter_kills
 from stress.support import Clock, fork, in_threads, succeeds
 
-from ..support import GOLDEN
+from ..support import GOLDEN, in_a_small_process
 
 SMALL, ROOM = 2**16, 441
 
@@ -234,4 +234,4 @@ def test_a_damaged_table_is_refused_and_left_alone(path, damage):
 
 @pytest.mark.unsanitized
 def test_a_kill_invents_no_refund(path):
-    assert limiter_kills.run_kills(60, path) == []
+    assert in_a_small_process(limiter_kills.run_kills, 60, path) == []

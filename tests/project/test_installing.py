@@ -36,6 +36,7 @@ def quick_compiler(tmp_path, monkeypatch):
     (compiler := tmp_path / "cc").write_text('#!/bin/sh\nexec cc "$@" -O0 -g0\n')
     compiler.chmod(0o700)
     monkeypatch.setenv("CC", str(compiler))
+    monkeypatch.setenv("PIP_COMPILE", "false")  # most of each build's setuptools is never imported
 
 
 @pytest.fixture

@@ -36,7 +36,7 @@ OPTIONS = {
 def release(request, tmp_path_factory):
     """A folder in which Python imports a release."""
     folder = tmp_path_factory.mktemp("release")
-    builds.build_release(request.param, folder, flags=["-O0"])  # it compiles far sooner
+    builds.build_release(request.param, folder, flags=["-O0", "-g0"])  # it compiles far sooner
     source = "import concurrent_cms as c; print(c.__file__, c.CountMinSketch().engine)"
     found = run_python(source, cwd=folder).stdout.split()
     assert found == [str(folder / "concurrent_cms/__init__.py"), "native"]

@@ -98,7 +98,7 @@ def neighbour(tmp_path_factory):
         tmp_path_factory.mktemp("32") / "add",
     )
     # The kernel's headers serve both word sizes, but installing a cross compiler unlinks them.
-    flags = ["-m32", "-idirafter/usr/include/x86_64-linux-gnu"]
+    flags = ["-m32", "-g0", "-idirafter/usr/include/x86_64-linux-gnu"]
     (empty := program.with_suffix(".c")).write_text("#include <errno.h>\nint main(void) {}")
     try:
         builds.compile_c([empty], program, flags)

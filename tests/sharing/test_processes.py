@@ -14,7 +14,7 @@ from concurrent_cms import CountMinSketch, Reporter, SketchError
 from stress.kills import SCENARIOS, run_kills
 from stress.support import fork, in_threads, succeeds, wait_until
 
-from ..support import kill, run_python, stop_while_it_holds_the_lock
+from ..support import in_a_small_process, kill, run_python, stop_while_it_holds_the_lock
 
 EVERY_OPTION = {"top": 5, "window": 3600, "conservative": True, "counter_bits": 32, "seed": 9}
 
@@ -95,7 +95,7 @@ def test_workers_that_come_and_go_leave_counts_and_nothing_else(path):
 
 @pytest.mark.parametrize("scenario", SCENARIOS)
 def test_a_killed_worker_blocks_nobody_and_loses_nothing(path, scenario, version):
-    assert run_kills(scenario, 24, path, version) == []
+    assert in_a_small_process(run_kills, scenario, 24, path, version) == []
 
 
 def stopped_with_the_lock(sketch, path):

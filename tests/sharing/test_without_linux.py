@@ -31,7 +31,7 @@ WITHOUT_LINUX = """
 
 @pytest.fixture(scope="module")
 def run_without_linux():
-    with builds.variant(["-U__linux__", "-O0"]) as folder:
+    with builds.variant(["-U__linux__", "-O0", "-g0"]) as folder:
         yield (
             lambda source, path: (
                 run_python(

@@ -14,7 +14,7 @@ from stress import stats_kills
 from stress.support import fork, succeeds
 
 from ..storage.reader import Stored
-from ..support import GOLDEN
+from ..support import GOLDEN, in_a_small_process
 from .traffic import measures, serve
 
 
@@ -103,7 +103,7 @@ def test_a_spawned_worker_is_sent_a_handle(join):
 
 
 def test_a_kill_leaves_at_most_part_of_one_request(path):
-    assert stats_kills.run_kills(30, path) == []
+    assert in_a_small_process(stats_kills.run_kills, 30, path) == []
 
 
 def test_the_golden_folder_opens(join, path, capsys):

@@ -25,7 +25,7 @@ class Work(NamedTuple):
 def work(tmp_path_factory):
     program = tmp_path_factory.mktemp("work") / "work"
     core = (builds.ROOT / builds.ENGINES / "native/core").rglob("*.c")
-    builds.compile_c([pathlib.Path(__file__).with_name("work.c"), *core], program, ["-O1"])
+    builds.compile_c([pathlib.Path(__file__).with_name("work.c"), *core], program, ["-O1", "-g0"])
 
     def measure(slices, events_a_slice, keys):
         printed = run(program, str(slices), str(events_a_slice), keys).stdout
