@@ -39,6 +39,12 @@ def quick_compiler(tmp_path, monkeypatch):
     monkeypatch.setenv("PIP_COMPILE", "false")  # most of each build's setuptools is never imported
 
 
+@pytest.fixture(autouse=True)
+def hidden_checkout(monkeypatch):
+    """On the path, the checkout would be imported in place of what was installed."""
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+
+
 @pytest.fixture
 def project(tmp_path):
     copy_project(tmp_path / "project")
@@ -46,7 +52,7 @@ def project(tmp_path):
 
 
 def engines_after_installing(source, tmp_path, **environment):
-    """Also names the place of each warning."""
+    """The engines of `CountMinSketch` and `LockedSketch`, then the file named by each warning."""
     run(sys.executable, "-m", "venv", "--without-pip", tmp_path / "venv")
     python = tmp_path / "venv/bin/python"
     run(
