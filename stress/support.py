@@ -132,11 +132,11 @@ def kill_at_random(processes, chance):
     return ended
 
 
-def wait_until(condition, seconds=30):
+def wait_until(condition, seconds=30, *, pause=0.005):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.005)
+        time.sleep(pause)
 
 
 def resident_bytes():

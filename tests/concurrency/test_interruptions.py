@@ -4,14 +4,18 @@ import gc
 
 import pytest
 
-from concurrent_cms import CountMinSketch
+from concurrent_cms import CountMinSketch, LockedSketch
 from stress.support import repeating
 
 from ..support import run_python
 
 
 @pytest.mark.parametrize("options", [{}, {"window": 3600, "top": 3}], ids=str)
-@pytest.mark.parametrize("method", ["add", "increment"])
+@pytest.mark.parametrize(
+    ("Sketch", "method"),
+    [(CountMinSketch, "add"), (CountMinSketch, "increment"), (LockedSketch, "add")],
+    ids=["native-add", "native-increment", "locked-add"],
+)
 def test_adds_from_a_signal_handler_count(Sketch, options, method):
     source = f"""
         import signal, threading

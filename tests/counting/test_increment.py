@@ -1,4 +1,4 @@
-"""`increment` is `add` without the answer, and nobody can tell that it is put off."""
+"""`increment` is `add` without the answer, and no reader can tell that it is buffered."""
 
 import copy
 import gc
@@ -9,11 +9,11 @@ import sys
 import pytest
 from prometheus_client import CollectorRegistry, generate_latest
 
-from concurrent_cms import CountMinSketch, RateLimiter, Reporter, SketchError, flush
+from concurrent_cms import CountMinSketch, LockedSketch, RateLimiter, Reporter, SketchError, flush
 from concurrent_cms.integrations.prometheus import SketchCollector
 from stress.support import fork, in_threads, succeeds
 
-from ..support import zipf
+from ..support import native_only, zipf
 
 OPTIONS = [
     {},
@@ -25,10 +25,20 @@ OPTIONS = [
 ]
 
 
+def test_on_the_python_engine_it_is_just_add(monkeypatch):
+    """That engine has no buffers, so the tests of buffering leave it out."""
+    sketch, adds = LockedSketch(), []
+    assert (sketch.increment("a"), sketch.increment("a", count=2), sketch["a"]) == (None, None, 3)
+    monkeypatch.setattr(type(sketch._cms_engine), "add", lambda _, *call: adds.append(call))
+    sketch.increment("a", 5)
+    assert (adds, sketch["a"]) == ([("a", 5)], 3)
+
+
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
+@native_only
 def test_it_leaves_the_table_and_top_keys_that_add_would(Sketch, options, clock):
     unusual = [None, ("a", 1.5), b"/p/1", "é", "long" * 200, 2**70, True]
-    keys = zipf(20_000 if Sketch is CountMinSketch else 1000, 2000) + unusual * 100
+    keys = zipf(20_000, 2000) + unusual * 100
     incremented, added = (Sketch(0.01, clock=clock, **options) for _ in range(2))
     for number, key in enumerate(keys):
         count = (number % 3, 2**40)[number % 997 == 0] if number > len(keys) / 2 else 1
@@ -42,6 +52,7 @@ def test_it_leaves_the_table_and_top_keys_that_add_would(Sketch, options, clock)
     ("arguments", "error"),
     [((["a"],), TypeError), (("a", -1), SketchError), (("a", 1.5), TypeError), ((), TypeError)],
 )
+@native_only
 def test_a_bad_call_raises_at_once_and_loses_nothing(Sketch, arguments, error):
     sketch = Sketch()
     sketch.increment("a")
@@ -116,6 +127,7 @@ if hasattr(os, "fork"):
 
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize("bits", [64, "auto"])
+@native_only
 def test_each_reader_sees_another_threads_increment(Sketch, reader, bits, path):
     sketch, blank = (Sketch(counter_bits=bits, window=3600, top=3, distinct=True) for _ in range(2))
     in_threads(1, lambda _: sketch.increment("key"))
@@ -123,12 +135,14 @@ def test_each_reader_sees_another_threads_increment(Sketch, reader, bits, path):
 
 
 @pytest.mark.parametrize("reader", ["count", "add", "total_count", "count_many"])
+@native_only
 def test_so_do_the_fast_paths_of_a_plain_sketch(Sketch, reader):
     sketch = Sketch()
     in_threads(1, lambda _: sketch.increment("key"))
     assert READERS[reader](sketch) == 1
 
 
+@native_only
 def test_it_counts_in_the_slice_of_the_call(Sketch, clock):
     sketch = Sketch(window=3, slices=3, clock=clock)
     for count in 100, 200, 300:

@@ -240,7 +240,7 @@ def test_uwsgi_workers_have_our_threads_and_its_master_has_none(site, master):
             assert get(site.port).status == 200
             threads = list(pathlib.Path(f"/proc/{server.pid}/task").iterdir())
             assert len(threads) == 1 or not master
-        wait_until(lambda: site.kept() == (5, 5) and site.in_redis("shared") == 5)
+        wait_until(lambda: site.kept() == (5, 5) and site.in_redis("shared") == 5, pause=0.05)
 
 
 @pytest.fixture

@@ -67,7 +67,7 @@ def end(server, ending, *, whole_group=False):
 
 def check(site, is_kept):
     if is_kept:
-        wait_until(lambda: min(site.kept()) >= 10)
+        wait_until(lambda: min(site.kept()) >= 10, pause=0.05)  # each look costs a sync
     assert site.kept() == (10 * is_kept, 10 * is_kept)
     assert site.kept_by_the_folder() == 10
 

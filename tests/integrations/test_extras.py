@@ -4,6 +4,8 @@ import pytest
 
 from ..support import run_python
 
+HAS_LAZY_IMPORTS = sys.version_info >= (3, 15)
+
 
 def test_importing_the_package_loads_no_integration():
     loaded = run_python("import sys, concurrent_cms; print(*sys.modules)").stdout.split()
@@ -20,7 +22,7 @@ def test_importing_the_package_loads_no_integration():
         ("limits", "limits"),
     ],
 )
-@pytest.mark.parametrize("imports", ["normal", "all"])
+@pytest.mark.parametrize("imports", ["normal", "all"] if HAS_LAZY_IMPORTS else ["normal"])
 def test_a_missing_extra_gives_the_install_command(extra, module, imports, monkeypatch):
     monkeypatch.setenv("PYTHON_LAZY_IMPORTS", imports)
     source = f"""
@@ -34,7 +36,7 @@ def test_a_missing_extra_gives_the_install_command(extra, module, imports, monke
     assert f"pip install 'concurrent-cms[{extra}]'" in run_python(source).stdout
 
 
-@pytest.mark.skipif(sys.version_info < (3, 15), reason="imports can be lazy from Python 3.15")
+@pytest.mark.skipif(not HAS_LAZY_IMPORTS, reason="imports can be lazy from Python 3.15")
 def test_the_storage_is_registered_when_all_imports_are_lazy(monkeypatch):
     monkeypatch.setenv("PYTHON_LAZY_IMPORTS", "all")
     source = """

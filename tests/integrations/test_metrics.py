@@ -11,6 +11,7 @@ from concurrent_cms.integrations.otel import observe_sketch
 from concurrent_cms.integrations.prometheus import SketchCollector
 from stress.support import repeating
 
+from ..support import native_only
 from .exporters import EXPORTERS, otel
 
 
@@ -41,6 +42,7 @@ def test_the_distinct_count_is_exported_when_it_is_on(Sketch, export):
     assert export(sketch)() == [("events", {}, 4), ("error_bound", {}, 2), ("distinct", {}, 3)]
 
 
+@native_only
 def test_awkward_keys_stay_text_and_apart(Sketch, export):
     keys = [
         'a"} 1',
@@ -67,6 +69,7 @@ def test_awkward_keys_stay_text_and_apart(Sketch, export):
     assert [x["key"] if x["type"] == "str" else ast.literal_eval(x["key"]) for x in labels] == keys
 
 
+@native_only
 def test_the_items_of_tuple_keys_become_labels(Sketch, export):
     sketch = Sketch(top=10)
     keys = [("acme", "/cart"), (1, "/"), ("1", "/"), ("a\n", '"} 1'), ("acme",), "acme", ("", "")]
@@ -111,6 +114,7 @@ def test_a_limiter_exports_its_two_sketches(export):
     ]
 
 
+@native_only
 def test_a_key_that_imitates_a_truncated_one_gives_no_duplicate(Sketch, export):
     sketch = Sketch(top=5)
     sketch.add(7**2000, 2)
@@ -118,6 +122,7 @@ def test_a_key_that_imitates_a_truncated_one_gives_no_duplicate(Sketch, export):
     assert [value for name, _, value in export(sketch)() if name == "top"] == [2]
 
 
+@native_only
 def test_the_number_of_series_stays_bounded(Sketch, export):
     sketch = Sketch(top=3)
     scrape = export(sketch)
@@ -156,17 +161,20 @@ def test_a_scrape_reads_the_clock_once_however_fast_it_runs(Sketch, export):
     assert [value for _, _, value in scrape()] == [100, 100, 50]
 
 
+@native_only
 def test_a_bad_metric_name_is_refused(Sketch):
     with pytest.raises(SketchError, match="name must match"):
         SketchCollector(Sketch(), "hits\n")
 
 
 @pytest.mark.parametrize("name", ["", "9lives", "two words", "ünï", "x" * 250])
+@native_only
 def test_an_invalid_otel_name_is_refused_at_once(Sketch, name):
     with pytest.raises(SketchError, match="name must match"):
         observe_sketch(Sketch(), name)
 
 
+@native_only
 def test_a_second_otel_sketch_of_one_name_is_warned_of(Sketch, caplog):
     meters = [MeterProvider(shutdown_on_exit=False).get_meter("shop") for _ in range(2)]
     for meter in meters:
@@ -192,6 +200,7 @@ def test_otel_warns_before_its_top_keys_overflow(caplog, limit):
     assert (warned_at, overflowed_at, len(caplog.messages)) == (14, None if limit else 20, 1)
 
 
+@native_only
 def test_a_long_item_is_cut_and_the_labels_stay(Sketch, export):
     sketch = Sketch(top=5)
     sketch.add_many(

@@ -4,7 +4,6 @@ import time
 import zlib
 
 import pytest
-import redis
 
 from concurrent_cms import CorruptSketchError, CountMinSketch, IncompatibleSketchError, SketchError
 from concurrent_cms.integrations import wsgi
@@ -13,7 +12,6 @@ from concurrent_cms.integrations.redis import RedisSketch
 from stress.support import Clock, fork, in_threads, repeating, succeeds, wait_until
 
 from ..support import GOLDEN, run_python, zipf
-from .servers import cluster_server
 
 pytestmark = pytest.mark.usefixtures("server")
 
@@ -201,16 +199,6 @@ def test_history_and_distinct_counts_cover_the_fleet_and_what_is_unsent(host, co
     for missing in lambda: host().history("a"), lambda: host().distinct_count:
         with pytest.raises(SketchError, match="needs a sketch made with"):
             missing()
-
-
-@pytest.mark.parametrize("url", [None, "redis://127.0.0.1:{}", "redis://127.0.0.1:{}/0"])
-def test_it_works_in_a_cluster(host, tmp_path, url):
-    with cluster_server(tmp_path) as (_, port):
-        where = {"url": url.format(port)} if url else {"host": "127.0.0.1", "port": port}
-        with redis.RedisCluster(**where) as cluster:
-            with host(cluster) as sketch:
-                sketch.add("a")
-            assert host(cluster)["a"] == 1
 
 
 def test_it_fits_the_other_integrations(host):

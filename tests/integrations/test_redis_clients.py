@@ -34,15 +34,22 @@ def test_a_single_server(server, host, port, library):
     check_counts_land(host, library.Redis("127.0.0.1", port, decode_responses=True))
 
 
+@pytest.fixture(scope="module")
+def cluster_port(tmp_path_factory):
+    """One serves every case, since a new cluster waits two seconds before it takes writes."""
+    with cluster_server(tmp_path_factory.mktemp("cluster")) as (_, port):
+        yield port
+
+
 @pytest.mark.parametrize("blocking", [False, True])
-@pytest.mark.parametrize("by_url", [False, True])
-def test_a_cluster(host, tmp_path, library, blocking, by_url):
+@pytest.mark.parametrize("url", [None, "redis://127.0.0.1:{}", "redis://127.0.0.1:{}/0"])
+def test_a_cluster(host, connect, cluster_port, library, blocking, url):
+    connect(cluster_port).flushall()
     pool = {"connection_pool_class": library.BlockingConnectionPool, "timeout": 2}
-    with cluster_server(tmp_path) as (_, port):
-        where = (
-            {"url": f"redis://127.0.0.1:{port}"} if by_url else {"host": "127.0.0.1", "port": port}
-        )
-        check_counts_land(host, library.RedisCluster(**where, **(pool if blocking else {})))
+    where = (
+        {"url": url.format(cluster_port)} if url else {"host": "127.0.0.1", "port": cluster_port}
+    )
+    check_counts_land(host, library.RedisCluster(**where, **(pool if blocking else {})))
 
 
 def test_a_sentinel(server, host, port, tmp_path, library):

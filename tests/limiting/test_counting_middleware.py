@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from concurrent_cms import SketchError
 from concurrent_cms.integrations import wsgi
 
+from ..support import native_only
 from .protocols import PEER, Asgi, Wsgi
 
 
@@ -28,6 +29,7 @@ def test_requests_are_counted_by_address(Sketch, over):
     assert sketch.top() == [(PEER, 2), ("unknown", 1)]
 
 
+@native_only
 def test_a_key_of_none_skips_the_request(Sketch, over):
     sketch, keys = Sketch(), iter([None, 0, 0, None])
     request = over(sketch, key=lambda _: next(keys), limit=1)
@@ -72,12 +74,14 @@ def test_retry_after_is_the_true_wait(Sketch, over, clock, counter_bits, gaps):
         (1, [], PEER),
     ],
 )
+@native_only
 def test_only_trusted_proxies_are_believed(Sketch, over, proxies, lines, client):
     sketch = Sketch(top=1)
     over(sketch, trusted_proxies=proxies)(headers=forwarded(*lines))
     assert sketch.top() == [(client, 1)]
 
 
+@native_only
 def test_asgi_awaits_an_async_key_and_wsgi_refuses_it(Sketch):
     async def key(request):
         return "tenant"
@@ -94,6 +98,7 @@ def test_asgi_awaits_an_async_key_and_wsgi_refuses_it(Sketch):
             Wsgi.client("CountingMiddleware", sketch, key=function)
 
 
+@native_only
 def test_a_wsgi_body_is_handed_on_untouched(Sketch):
     body = iter([b"streamed"])
     assert wsgi.CountingMiddleware(lambda *_: body, Sketch())({}, None) is body

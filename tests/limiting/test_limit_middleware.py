@@ -6,6 +6,7 @@ import pytest
 
 from concurrent_cms import RateLimiter, SketchError
 
+from ..support import native_only
 from .protocols import PEER, Asgi, Wsgi
 
 PREFLIGHT = [("Origin", "https://example.com"), ("Access-Control-Request-Method", "PUT")]
@@ -35,6 +36,7 @@ def test_responses_say_where_the_client_stands(over, limiter_of):
     assert request(method="HEAD").body == b""
 
 
+@native_only
 def test_headers_can_be_left_out(over, limiter_of):
     request = over(limiter_of(1), headers=False)
     assert {*request().headers, *request().headers} == {
@@ -44,17 +46,20 @@ def test_headers_can_be_left_out(over, limiter_of):
     }
 
 
+@native_only
 def test_an_infinite_wait_has_no_retry_after(over, limiter_of):
     refusal = over(limiter_of(0))()
     assert (refusal.status, refusal.retry_after) == (429, None)
 
 
+@native_only
 def test_clients_go_by_their_network_behind_a_proxy(over, limiter_of):
     request = over(limiter_of(1), trusted_proxies=1)
     clients = "2001:db8::1", "2001:db8::2", "2001:db8:1::1"
     assert [request(headers=[("X-Forwarded-For", c)]).status for c in clients] == [200, 429, 200]
 
 
+@native_only
 def test_a_function_picks_the_limiter_or_exempts(over, protocol, limiter_of):
     by_path = {"/login": limiter_of(1), "/both": [limiter_of(2), limiter_of(5)], "/none": []}
     request = over(lambda request: by_path.get(protocol.path_of(request)))
@@ -64,6 +69,7 @@ def test_a_function_picks_the_limiter_or_exempts(over, protocol, limiter_of):
         assert "x-ratelimit-limit" not in request(path=path).headers
 
 
+@native_only
 def test_a_key_of_none_exempts(over, limiter_of):
     assert statuses(over(limiter_of(0), key=lambda _: None), 1) == [200]
 
@@ -79,6 +85,7 @@ def test_a_request_that_one_of_a_list_refuses_is_not_charged_to_the_rest(over, l
     assert int(request().retry_after) > 2000  # the longer wait
 
 
+@native_only
 def test_preflights_spend_no_quota_and_are_limited(over, limiter_of):
     request = over(limiter_of(2))
     assert statuses(request, 3, method="OPTIONS", headers=PREFLIGHT) == [200, 200, 429]
@@ -86,12 +93,14 @@ def test_preflights_spend_no_quota_and_are_limited(over, limiter_of):
     assert statuses(request, 2, headers=PREFLIGHT) == [200, 429]
 
 
+@native_only
 def test_a_dry_run_serves_all_and_lists_the_rest(over, limiter_of):
     limiter = limiter_of(1)
     assert statuses(over(limiter, enforce=False), 3) == [200] * 3
     assert limiter.refused.top() == [(PEER, 2)]
 
 
+@native_only
 def test_a_refusal_can_be_answered_by_another_app(over, protocol, limiter_of):
     def on_refusal(request, decision):
         body = f"{protocol.path_of(request)} {decision.retry_after:.0f}".encode()
@@ -104,6 +113,7 @@ def test_a_refusal_can_be_answered_by_another_app(over, protocol, limiter_of):
 
 
 @pytest.mark.parametrize("name", ["limiter", "key", "on_refusal"])
+@native_only
 def test_asgi_awaits_async_functions_and_wsgi_refuses_them(limiter_of, name):
     limiter = limiter_of(1)
 
@@ -128,6 +138,7 @@ def test_options_that_cannot_work_are_refused(over):
 
 
 @pytest.mark.parametrize("limits", [(2, 5), (5, 2)])
+@native_only
 def test_nested_middlewares_send_the_tightest_headers_once(protocol, limiter_of, limits):
     app = protocol.app()
     for limit in limits:
@@ -140,6 +151,7 @@ def test_nested_middlewares_send_the_tightest_headers_once(protocol, limiter_of,
     ]
 
 
+@native_only
 def test_an_apps_own_headers_stay_if_they_cannot_be_compared(protocol, limiter_of):
     inner = protocol.app(headers=[("X-RateLimit-Limit", "secret")])
     app = protocol.module.RateLimitMiddleware(inner, limiter_of(1))
@@ -176,6 +188,7 @@ def test_an_error_counts_as_a_500(protocol, own_limiter):
     assert limiter.peek(PEER, 0).remaining == 1
 
 
+@native_only
 def test_refund_if_needs_a_function_and_a_limiter_that_owns_its_counts(over, limiter_of):
     with pytest.raises(TypeError, match="refund_if must be a function"):
         over(RateLimiter(1, memory=2**16), refund_if=500)
@@ -259,6 +272,7 @@ def test_a_subclass_that_makes_its_own_decisions_is_refunded(protocol, clock):
     assert statuses(refunding(protocol, Vague(1, memory=2**16, clock=clock)), 3) == [200] * 3
 
 
+@native_only
 def test_a_generator_that_fails_before_it_answers_counts_as_a_500(own_limiter):
     def app(environ, start_response):
         yield 1 / 0

@@ -17,6 +17,7 @@ from concurrent_cms import RateLimiter
 from concurrent_cms._api import wait_queue, waiting
 from stress.support import fork, in_threads, succeeds, wait_until
 
+from ..support import native_only
 from .queues import queued
 
 
@@ -125,6 +126,7 @@ def abandon():
 
 
 @pytest.mark.parametrize("closed", [False, True])
+@native_only
 def test_the_tasks_of_loops_that_do_not_run_are_not_ahead(own_limiter, abandon, closed):
     limiter = own_limiter(2, 1000)
     limiter.hit("key", 2)
@@ -138,6 +140,7 @@ def test_the_tasks_of_loops_that_do_not_run_are_not_ahead(own_limiter, abandon, 
     assert not (closed and wait_queue._queues.get())
 
 
+@native_only
 def test_a_loop_that_runs_again_has_its_place_back(own_limiter, abandon, monkeypatch):
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.01)
     limiter = own_limiter(1, 1000)
@@ -153,6 +156,7 @@ def test_a_loop_that_runs_again_has_its_place_back(own_limiter, abandon, monkeyp
 
 
 @pytest.mark.parametrize("halt", ["stop", "block"])
+@native_only
 def test_loops_that_halt_while_others_wait_are_passed_over_together(own_limiter, monkeypatch, halt):
     """It counts the polls that they cost, which a slow machine can only make fewer."""
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.05)

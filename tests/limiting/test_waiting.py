@@ -16,7 +16,7 @@ from concurrent_cms import RateLimiter, SketchError
 from concurrent_cms._api import wait_queue
 from stress.support import fork, in_threads, succeeds, wait_until
 
-from ..support import ROOT, run
+from ..support import ROOT, native_only, run
 from .queues import queued
 
 
@@ -95,6 +95,7 @@ def test_a_refusal_behind_others_says_what_remains(own_limiter):
     assert (refusal.allowed, refusal.remaining, refusal.reset_after) == (False, 5, now.reset_after)
 
 
+@native_only
 def test_a_task_that_was_once_cancelled_can_wait(own_limiter):
     """`asyncio.timeout` takes its own expiry for that cancellation, in Python 3.11.2."""
     limiter = own_limiter(1, 0.04)
@@ -123,6 +124,7 @@ def test_it_can_on_that_very_python():
     assert " passed" in run(debians, "-m", "pytest", "-n0", test, env=environment, cwd=ROOT).stdout
 
 
+@native_only
 def test_a_timeout_ends_a_wait_behind_others(own_limiter):
     limiter = own_limiter(2, 0.05)  # whose clock stands still
     limiter.hit("key", 2)
@@ -143,6 +145,7 @@ def test_a_timeout_ends_a_wait_behind_others(own_limiter):
 
 
 @pytest.mark.parametrize("cancelled", [0, 1])
+@native_only
 def test_a_cancelled_task_spends_nothing_and_holds_nobody_up(real, cancelled):
     limiter = real(5, 0.2)
     limiter.hit("key", 5)
@@ -179,6 +182,7 @@ def test_an_interrupted_wait_holds_nobody_up(monkeypatch):
 
 
 @pytest.mark.parametrize("timeout", [-1, math.nan, "1", pytest.param(-(10**400), id="huge")])
+@native_only
 def test_a_bad_timeout_spends_nothing(real, timeout):
     limiter = real(1, 60)
     with pytest.raises((SketchError, TypeError), match=r"^timeout must be"):

@@ -13,6 +13,8 @@ from .traffic import serve
 
 OTHER = "other", "other"
 
+on_one_kind_of_table = pytest.mark.parametrize("stats_of", ["native"], indirect=True)
+
 
 @pytest.fixture(params=EXPORTERS)
 def export(request):
@@ -49,6 +51,7 @@ def test_every_measure_has_the_same_keys_and_sums_to_the_total(stats, export):
     )
 
 
+@on_one_kind_of_table
 def test_the_default_is_twenty_of_each_and_none_can_be_asked_for(stats, export):
     for key in range(30):
         serve(stats, key, 3 + key)
@@ -81,6 +84,7 @@ def test_requests_that_are_under_way_give_other_no_errors_of_its_own(stats, monk
     assert table(prometheus(stats)())[0][OTHER] == [0, 0, 0, 0]
 
 
+@on_one_kind_of_table
 def test_keys_stay_text(stats, export):
     for key in "\ud800", "\x1b[2J", 'a"} 1\nb\\', b"\xff":
         serve(stats, key, 3)

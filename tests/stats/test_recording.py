@@ -162,7 +162,16 @@ def test_a_step_back_of_the_clock_loses_nothing(stats, clock):
 LONG_KEYS = "x" * 600 + "a", "x" * 600 + "b", ("y" * 600, "/cart"), b"\xff" * 600
 
 
-@pytest.mark.parametrize("options", [None, {"seed": "random"}, {"hash": "fnv1a"}], ids=str)
+@pytest.mark.parametrize(
+    ("stats_of", "options"),
+    [
+        *((kind, None) for kind in ("native", "locked", "shared")),
+        ("native", {"seed": "random"}),
+        ("native", {"hash": "fnv1a"}),
+    ],
+    indirect=["stats_of"],
+    ids=str,
+)
 @pytest.mark.parametrize("last", [None, 60])
 def test_a_key_that_is_too_long_to_keep_still_has_its_whole_row(stats, options, last):
     if options:

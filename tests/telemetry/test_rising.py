@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from concurrent_cms import CountMinSketch, SketchError
+from concurrent_cms import CountMinSketch, LockedSketch, SketchError
 from concurrent_cms._api import questions
 from stress.support import Clock, repeating
 
@@ -119,11 +119,11 @@ def test_light_risers_are_found_behind_any_number_of_heavy_keys(monkeypatch):
     assert [keys_of(sketch.rising(1, n)) for n in (1, 3)] == [["light"], ["light", 0, 1]]
 
 
-def test_both_engines_list_the_same(Sketch):
+def test_both_engines_list_the_same():
     chance = random.Random(1)
     slices = [chance.choices(range(10 * n, 300), k=600) + [n] * 40 for n in range(11)]
-    ours, native = (filled(make, slices, epsilon=0.2) for make in (Sketch, CountMinSketch))
-    assert ours.rising(2) == native.rising(2) != []
+    locked, native = (filled(make, slices, epsilon=0.2) for make in (LockedSketch, CountMinSketch))
+    assert locked.rising(2) == native.rising(2) != []
 
 
 @pytest.mark.usefixtures("eager_switching")

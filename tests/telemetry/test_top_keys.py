@@ -90,7 +90,13 @@ WAYS_TO_COUNT = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS_TO_COUNT)
+@pytest.mark.parametrize(
+    ("Sketch", "way"),
+    [
+        *(pytest.param(CountMinSketch, way, id=f"native-{way}") for way in WAYS_TO_COUNT),
+        *(pytest.param(LockedSketch, way, id=f"locked-{way}") for way in ("add", "add_many")),
+    ],
+)
 @pytest.mark.parametrize("bits", [64, "auto"])
 @pytest.mark.parametrize("place", [0, 25, 50])
 def test_a_steady_key_among_bursts_leads_the_window(Sketch, clock, way, bits, place):
