@@ -17,7 +17,7 @@ _PYTHON_HEADERS = ["-isystem", sysconfig.get_path("include")]
 
 RELEASES = "c15c203", "7990d07", "efa4874"  # oldest first
 
-# A file under concurrent_cms/_engines, what to find in it, and what to put in its place.
+# The end of a path under concurrent_cms/, what to find in it, and what to put in its place.
 Edit = tuple[str, str, str]
 
 

@@ -118,7 +118,7 @@ class _Trial:
         while not os.waitid(os.P_PID, pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
             if time.monotonic() > deadline:
                 os.kill(pid, signal.SIGKILL)
-                kind = "at random" if patience else kind  # its step never came
+                kind = "at random" if patience else kind  # it never reached the chosen moment
             time.sleep(0.001)
         code = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
         self.kills[kind if -code in (signal.SIGKILL, signal.SIGALRM) else "crashes"] += 1
@@ -142,7 +142,7 @@ class _Trial:
             with self.open() as fleet:
                 fleet.sync()
                 numbers = range(next(self.numbers))
-                # Keys share counters, so the bounds go through a table too.
+                # Keys share counters, so the true bounds are put into sketches of the same shape.
                 least, most = (CountMinSketch(**self.options) for _ in range(2))
                 least.add_many(numbers, self.returned[: len(numbers)])
                 most.add_many(numbers, (self.returned[number] + 1 for number in numbers))

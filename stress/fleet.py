@@ -62,7 +62,7 @@ def _costs(before: Any, after: Any, client_seconds: float, syncs: float) -> str:
 
 
 def _print_cost(port: int, keys: list[str], options: dict[str, Any], folder: str | None) -> None:
-    """Enough clients take turns for each to find a new base every time, as in a large fleet."""
+    """So many clients sync in rotation that each finds a new base every time, like a big fleet."""
     client, stream = Redis("127.0.0.1", port), itertools.cycle(keys)
     ahead, title = -66.0, f"{options or 'defaults'}{', shared' if folder else ''}"
     if "window" in options:

@@ -111,7 +111,7 @@ def _count(query: Query, pieces: list[bytes], uses_c: bool) -> object:
         for number, block in enumerate(lines._whole_lines(iter(pieces)), 1):
             if uses_c:
                 scanner.scan(block, plan)
-                plan = records.plan  # a block late, as a second worker's may be
+                plan = records.plan  # one block out of date, as a second worker's may be
                 scanner.share_with(records)
                 scanner.commit()
             else:

@@ -57,7 +57,7 @@ def growth(engine: type[Any], call: Call, times: int, **options: Any) -> tuple[i
             with contextlib.suppress(TypeError, ValueError):
                 call(sketch)
         gc.collect()
-        gc.collect()  # with no GIL, what the first frees of a `threading.local` waits for this one
+        gc.collect()  # with no GIL, freeing a `threading.local`'s contents takes a second pass
         _clear_caches()
         return sys.getallocatedblocks(), sum(map(sys.getrefcount, (sketch, *WATCHED)))
 

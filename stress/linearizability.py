@@ -22,7 +22,7 @@ from .support import pin
 SETTINGS = "native", "locked", "processes", "native-auto", "locked-auto", "processes-auto"
 _KEYS, _LIMIT, _WORKERS, _CALLS = ("a", "b"), 6, 4, 150
 _MIX = ["add", "increment"] * 4 + ["try_add"] * 4 + ["count"] * 4 + ["drain", "reset"]
-_PADDING = 100  # with few increments between reads, they would go straight to the table
+_PADDING = 100  # increments before each call; fewer would bypass the buffers
 
 State = tuple[int, int]
 

@@ -32,7 +32,7 @@ _QUICK_TESTS = [
     "tests/storage/test_bytes.py",
     "tests/storage/test_version_2.py",
 ]
-# Its first frame, after any of the sanitizer's own or inlined from Python's headers.
+# Matches a report in which the racing access was made by one of our extensions.
 _OUR_ACCESS = re.compile(r"by (main )?thread.*:\n(.*libtsan.*\n)*.*\(_(core|scan)\.")
 
 

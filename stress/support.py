@@ -23,7 +23,7 @@ class Clock:
 
 
 def shared_numbers(length):
-    """Zeros, which a process from `start` can change for all."""
+    """An array of zeros, in memory that is shared with the processes from `start`."""
     return multiprocessing.RawArray("Q", length)
 
 
@@ -36,7 +36,7 @@ class SharedClock:
 
 
 def pin(number):
-    """Keep this thread to one core. Left alone, the scheduler may run racing threads in turn."""
+    """Keep this thread to one core. Left alone, the scheduler may put racing threads on one."""
     if hasattr(os, "sched_setaffinity"):
         cores = sorted(os.sched_getaffinity(os.getpid()))
         os.sched_setaffinity(0, {cores[number % len(cores)]})
@@ -47,7 +47,10 @@ def pin(number):
 
 @contextlib.contextmanager
 def _pool(size):
-    """A joined thread is still ending, and a fork then can leave a sanitizer's allocator locked."""
+    """A thread pool that, on exit, also waits until the kernel has ended its threads.
+
+    `join` returns before that, and a fork in between can leave a sanitizer's allocator locked.
+    """
     threads = []
     with ThreadPoolExecutor(
         size, initializer=lambda: threads.append(threading.get_native_id())
@@ -93,7 +96,7 @@ def repeating(*jobs):
 
 
 def fork(work, *arguments):
-    """Run `work` in a child, which says where and dies if it hangs."""
+    """Run `work` in a child and return its pid. After 30 s it prints its stack and dies."""
     pid = os.fork()
     if pid == 0:
         try:
@@ -114,7 +117,7 @@ def succeeds(pid):
 
 
 def start(work, *arguments):
-    """A process that runs `work`. Where there is no fork, they are pickled."""
+    """A process that runs `work`. Where there is no fork, it and its arguments are pickled."""
     method = "fork" if hasattr(os, "fork") else "spawn"
     process = multiprocessing.get_context(method).Process(target=work, args=arguments, daemon=True)
     process.start()
@@ -122,7 +125,7 @@ def start(work, *arguments):
 
 
 def kill_at_random(processes, chance):
-    """Returns how many had ended by themselves."""
+    """Kill each after a random pause. Returns how many had already ended by themselves."""
     ended = 0
     for process in processes:
         time.sleep(chance.uniform(0, 0.002))

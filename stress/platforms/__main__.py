@@ -71,7 +71,7 @@ def _install_pure_packages(folder: Path) -> None:
 
 
 def _fuses_arithmetic(project: Path) -> bool:
-    """It would round otherwise than x86-64, where no fingerprint can look: in reading the clock."""
+    """A fused multiply-add rounds unlike x86-64, and fingerprints miss one in the clock."""
     command = ["aarch64-linux-gnu-objdump", "--disassemble", *project.rglob("*.so")]
     return bool(re.search(rb"\tfn?m(add|sub|la|ls)\t", subprocess.check_output(command)))
 

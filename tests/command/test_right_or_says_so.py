@@ -160,7 +160,7 @@ def test_a_dropped_amount_is_reported_and_nothing_is_called_exact(
     assert "exact" not in report
 
 
-def test_an_ambiguous_amount_names_the_option_that_settles_it(log, failure):
+def test_an_ambiguous_amount_names_the_option_that_resolves_it(log, failure):
     log.write_text(column(["1.234"], ";"))
     assert "--decimal-mark" in failure(log, "--field", "k", "--sum", "v")
 

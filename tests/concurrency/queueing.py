@@ -1,4 +1,7 @@
-"""A request's calls, made by two threads, in a process that has `yields.c` preloaded."""
+"""Finds the calls in which two threads contend for one of a free-threaded CPython's own locks.
+
+A thread that finds such a lock taken calls `sched_yield`, which the preloaded `yields.c` counts.
+"""
 
 import contextlib
 import ctypes
@@ -111,7 +114,7 @@ def count_yields(call):
 
 def print_those_that_queue(names):
     shared_set = {"a"}
-    wait_until(lambda: count_yields(lambda: "a" in shared_set))  # or nothing would be seen
+    wait_until(lambda: count_yields(lambda: "a" in shared_set))  # contention must be visible
     for name in names or CALLS:
         if count_yields(CALLS[name]) > MOST_YIELDS:
             print(name)

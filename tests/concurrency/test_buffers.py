@@ -71,7 +71,7 @@ def test_a_read_with_no_lock_sees_no_half_of_a_write(clock):
         sketch.add("key")
     full = sketch.copy()
     reads = 4000 if HAS_GIL else 80_000  # under the GIL, a write seldom starts during a read
-    with repeating(lambda: sketch.copy_from(full)):  # which empties it first
+    with repeating(lambda: sketch.copy_from(full)):  # which clears it and then fills it
         assert {sum(sketch.history("key")) for _ in range(reads)} == {201}
 
 
@@ -105,7 +105,7 @@ def test_a_buffer_and_a_table_of_its_own_fit_in_256_kib():
     assert sys.getsizeof(sketch) - empty + sketch.nbytes < 2**18
 
 
-def test_close_is_prompt_after_threads_have_taken_turns(path):
+def test_close_is_prompt_after_threads_have_contended(path):
     sketch = CountMinSketch(shared=path)
     in_threads(4, lambda _: [sketch.increment("key") for _ in range(50_000)])
     sketch.close()

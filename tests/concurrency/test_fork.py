@@ -50,7 +50,7 @@ def test_a_child_forked_under_load_gets_a_whole_table(Sketch):
 
 
 def children_have_the_increments_that_had_returned():
-    sketch, first, second = CountMinSketch(), [0], [0]  # a list that both wrote could stay locked
+    sketch, first, second = CountMinSketch(), [0], [0]  # one list's lock could hang the child
 
     def count(returned):
         sketch.increment(7)
@@ -73,14 +73,17 @@ def test_a_child_has_every_increment_that_had_returned():
 @pytest.mark.parametrize(
     "count",
     [
-        lambda sketch: sketch.add(uuid.UUID(int=1)),  # one that threads shared is itself queued for
+        lambda sketch: sketch.add(uuid.UUID(int=1)),  # a shared UUID's own lock would be contended
         lambda sketch: (sketch.add_many([1]), sketch.add_many({1: 2}), sketch.count_many([1])),
         lambda _: notice_fork(),  # as each call on a RedisSketch does
     ],
     ids=["registered key", "batches", "the check for a fork"],
 )
 def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
-    """The lock of an object that threads queue for can be handed to one that the child lacks."""
+    """With no GIL, CPython may hand a contended object's lock straight to a waiting thread.
+
+    A child that is forked at that moment lacks the thread, and hangs when it uses the object.
+    """
     job = functools.partial(count, CountMinSketch())
     job()
     with repeating(job, job, job):
@@ -91,7 +94,7 @@ def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
 @without_the_gil
 @pytest.mark.skipif(sys.platform != "linux", reason="it needs LD_PRELOAD")
 def test_a_requests_calls_queue_for_none_of_the_interpreters_locks(tmp_path):
-    """The cause of such a hang shows at once, where the hang takes thousands of forks."""
+    """Looks for the contention behind that hang, which itself takes thousands of forks to show."""
     library, queueing = tmp_path / "yields.so", []
     compile_c([ROOT / "tests/concurrency/yields.c"], library, ["-shared", "-fPIC"])
     # Two lookups can collide in the interpreter's cache of attributes. More types move them apart.

@@ -85,7 +85,7 @@ def test_every_lock_class_works(kind, downgradable):
 
 
 @pytest.mark.usefixtures("eager_switching")
-def test_exclusive_makes_several_calls_one_step():
+def test_exclusive_makes_several_calls_atomic():
     sketch = LockedSketch()
 
     def add_to_both(_):

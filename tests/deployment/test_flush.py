@@ -129,7 +129,7 @@ async def _only_starts(scope, receive, send):
 
 @pytest.fixture(params=["CountingMiddleware", "RateLimitMiddleware"])
 def live(request):
-    """Takes an app through its life. Gives what the server heard, and where the report came in."""
+    """Runs an app's lifespan. Returns the messages sent and the count reported, in their order."""
 
     def live(app, sketch):
         heard, events = [], iter(["lifespan.startup", "lifespan.shutdown"])

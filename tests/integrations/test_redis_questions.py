@@ -58,8 +58,8 @@ def test_it_outlasts_compactions_by_a_host_that_never_counts_it(host, clock, con
         clock.now += 6
         writer.add_many({"steady": 2, **bursts(number)})
         writer.sync()
-        for turn in range(14):
-            other.add_many(bursts((number, turn)))
+        for batch in range(14):
+            other.add_many(bursts((number, batch)))
             other.sync()
     assert len(connect().hget("concurrent-cms:v2:{hits}", "log").split()) < 17
     assert other.top(1) == host(**options).top(1) == [("steady", 10)]
@@ -104,9 +104,9 @@ def test_a_key_that_leads_only_a_slice_is_found(host, clock, options, last_sync_
     writer, usual = host(**options), dict.fromkeys(range(20), 1000)
     writer.add_many(usual)
     clock.now += 30
-    for turn in range(2):
+    for batch in range(2):
         writer.sync()
-        writer.add_many({"riser": 4, **dict.fromkeys(usual, 1), **bursts(turn)})
+        writer.add_many({"riser": 4, **dict.fromkeys(usual, 1), **bursts(batch)})
     clock.now += 6 * last_sync_is_late
     writer.add("later")
     assert writer.last(6).top(1) == [("riser", 8)]

@@ -191,7 +191,7 @@ def test_a_damaged_ledger_is_refused(host, path):
 
 
 def test_a_version_2_folder_opens(host, path, clock):
-    """It has 5 in a parcel that was never sent, and 2 more that are fresh."""
+    """It holds a count of 5 in an unsent parcel, and one of 2 that is in no parcel yet."""
     shutil.copytree(GOLDEN / "v2-courier", path)
     options = {"epsilon": 0.5, "delta": 0.2, "top": 2, "window": 60, "slices": 2, "clock": clock}
     assert host(shared=path, **options).top() == host(**options).top() == [("a", 5), ("b", 2)]

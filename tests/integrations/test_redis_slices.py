@@ -17,11 +17,11 @@ AUTO = {"counter_bits": "auto"}
 
 @settings(max_examples=20)
 @given(st.lists(st.tuples(st.sampled_from([0, 0, 0, 1, 2]), st.integers(0, 1), st.integers(0, 9))))
-def test_readers_at_any_pace_have_the_fleets_table(host, connect, steps):
+def test_readers_at_any_pace_have_the_fleets_table(host, connect, adds):
     connect().flushall()
     options = {**AUTO, "epsilon": 0.3, "window": 3, "slices": 3, "top": 2, "clock": Clock()}
     hosts, whole = [host(**options) for _ in range(3)], CountMinSketch(**options)
-    for seconds, writer, key in steps * 6:
+    for seconds, writer, key in adds * 6:
         options["clock"].now += seconds
         for sketch in whole, hosts[writer]:
             sketch.add(key, 9)

@@ -13,7 +13,7 @@ junk = st.text(st.sampled_from(' \t",;=:[]%\\for1.a\x00\xff'), max_size=40)
 
 
 @pytest.mark.parametrize(
-    "spelling",
+    "notation",
     [
         "{}",
         " {} ",
@@ -28,15 +28,15 @@ junk = st.text(st.sampled_from(' \t",;=:[]%\\for1.a\x00\xff'), max_size=40)
         "[64:FF9B::c633:6404]:80",
     ],
 )
-def test_spellings_of_an_ipv4_address_are_one_key(protocol, spelling):
-    assert protocol.address(lines=[spelling.format(CLIENT)]) == CLIENT
+def test_all_notations_of_an_ipv4_address_are_one_key(protocol, notation):
+    assert protocol.address(lines=[notation.format(CLIENT)]) == CLIENT
 
 
 @given(st.ip_addresses(v=6), st.integers(0, 128), st.sampled_from(["{}", "[{}]:443", "{}%eth0"]))
-def test_ipv6_gives_its_network(protocol, address, prefix, spelling):
+def test_ipv6_gives_its_network(protocol, address, prefix, notation):
     assume(address not in ipaddress.ip_network("64:ff9b::/47"))
     expected = str(address.ipv4_mapped or ipaddress.ip_network((address, prefix), strict=False))
-    for text in map(spelling.format, (address, address.exploded.upper())):
+    for text in map(notation.format, (address, address.exploded.upper())):
         for found in (
             protocol.address(lines=[text], ipv6_prefix=prefix),
             protocol.address(peer=text, proxies=0, ipv6_prefix=prefix),

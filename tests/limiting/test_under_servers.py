@@ -38,7 +38,7 @@ def serve(tmp_path, port, configure):
 
 
 def wait_for_workers(port):
-    """Or the first to start could take the whole quota."""
+    """Wait until three have answered, or the first to start could take the whole quota."""
     workers, strangers = set(), (f"127.0.1.{n % 250 + 1}" for n in itertools.count())
     while len(workers) < 3:
         sources = list(itertools.islice(strangers, 8))

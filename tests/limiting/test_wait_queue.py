@@ -1,4 +1,4 @@
-"""What one waiter may cost the others."""
+"""A waiter that is stuck, abandoned or interrupted must not hold up the rest of the queue."""
 
 import asyncio
 import contextlib
@@ -158,7 +158,7 @@ def test_a_loop_that_runs_again_has_its_place_back(own_limiter, abandon, monkeyp
 @pytest.mark.parametrize("halt", ["stop", "block"])
 @native_only
 def test_loops_that_halt_while_others_wait_are_passed_over_together(own_limiter, monkeypatch, halt):
-    """It counts the polls that they cost, which a slow machine can only make fewer."""
+    """The delay is counted in polls and not in seconds, so a slow machine cannot fail it."""
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.05)
     limiter, loops, release = own_limiter(1, 1000), 8, threading.Event()
     limiter.hit("key")
@@ -216,7 +216,7 @@ def test_a_signal_handler_does_not_wait_for_the_call_that_it_interrupted(monkeyp
 
 @pytest.mark.parametrize("in_a_task", [False, True])
 def test_a_handler_can_wait_wherever_it_interrupts(monkeypatch, in_a_task):
-    """A profile function stands in for it, since handlers too run as calls start and end."""
+    """A profile function stands in for a signal handler: both run as calls start and end."""
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.0001)
     seconds = itertools.count(0, 0.3)
     limiter = RateLimiter(1, 1, memory=2**16, clock=lambda: next(seconds))
@@ -240,7 +240,7 @@ def test_a_handler_can_wait_wherever_it_interrupts(monkeypatch, in_a_task):
 
 
 def calls_made_by(limiter, tasks):
-    """Later ones time out first, and the first is cancelled at the end."""
+    """How many calls the package makes for so many waiters, which time out in reverse order."""
 
     async def main():
         first = asyncio.create_task(limiter.wait_async("key"))
@@ -267,7 +267,9 @@ def test_ten_times_the_waiters_make_about_ten_times_the_calls(clock):
 
 
 @pytest.mark.usefixtures("eager_switching")
-def test_racing_threads_and_loops_lose_no_turn_and_leave_nothing_behind(own_limiter, monkeypatch):
+def test_racing_threads_and_loops_lose_no_wake_up_and_leave_nothing_behind(
+    own_limiter, monkeypatch
+):
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 1000)  # so that a lost wake-up is a hang
     monkeypatch.setattr(waiting, "_SHORTEST_BACK_OFF", 1000)
     limiter = own_limiter(3, 0.001, clock=None)

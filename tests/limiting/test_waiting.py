@@ -114,7 +114,7 @@ def test_a_task_that_was_once_cancelled_can_wait(own_limiter):
 
 
 @pytest.mark.unsanitized
-def test_it_can_on_that_very_python():
+def test_a_cancelled_task_can_wait_on_python_3_11_2():
     debians = shutil.which("python3.11", path="/usr/bin")
     version = debians and run(debians, "-V").stdout.strip()
     if version != "Python 3.11.2" or sys.version_info[:2] != (3, 11):
@@ -162,9 +162,8 @@ def test_a_cancelled_task_spends_nothing_and_holds_nobody_up(real, cancelled):
 
 @pytest.mark.posix
 def test_an_interrupted_wait_holds_nobody_up(monkeypatch):
-    monkeypatch.setattr(
-        wait_queue, "POLL_SECONDS", 0.01
-    )  # a signal just before a sleep waits it out
+    # The handler of a signal that comes just before a sleep runs only when the sleep ends.
+    monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.01)
 
     def work():
         limiter = RateLimiter(1, 1000, memory=2**16)

@@ -30,7 +30,7 @@ def unavailable(what):
 
 @contextlib.contextmanager
 def container(path, statement):
-    """A process with its own PID namespace, and its id out here. In there, each has the id 1."""
+    """Starts a process as PID 1 of a new namespace. Yields it, and its PID in our namespace."""
     if subprocess.call([*UNSHARE, "true"]):
         unavailable("PID namespaces")
     source = f"""
@@ -135,7 +135,7 @@ def test_a_32_bit_process_counts_beside_a_64_bit_one(path, neighbour):
 @pytest.mark.parametrize("conservative", [False, True])
 @pytest.mark.parametrize("bits", [0, 64])
 def test_a_32_bit_process_never_leaves_half_a_counter(path, neighbour, bits, conservative):
-    """What a stop shows is what a kill would leave. Each add changes both halves of a counter."""
+    """SIGSTOP shows the file as a kill would leave it. Adds change both halves of a counter."""
     count, torn = 2**32 - 1, set()
     sketch, command = neighbour(path, bits, conservative, count)
     with subprocess.Popen([*command, str(2**27)]) as process:

@@ -31,7 +31,7 @@ def with_a_stale_sum(path):
 
 
 def test_a_copy_whose_end_is_newer_than_its_start_remembers_no_estimates(path):
-    """A copy reads the cache last, by when the original may be in a later generation."""
+    """The estimate cache is at the file's end, so in a copy it can be newer than the tables."""
     clock, copy = Clock(), path.with_name("copy")
     options = {"counter_bits": "auto", "window": 10, "clock": clock}
     sketch = CountMinSketch.from_dimensions(8, 1, shared=path, **options)
@@ -156,7 +156,7 @@ def test_a_waiter_that_cannot_ask_after_the_owner_gives_up(path):
             sketch.add("a")
 
     def clock():
-        """It runs after the call's own look at the side file."""
+        """Runs after `add` has checked the side file, and before it takes the lock."""
         with open(path, "r+b") as file:
             file.seek(128)
             file.write(b"\1")  # an owner that is dead

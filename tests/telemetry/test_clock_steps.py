@@ -98,7 +98,7 @@ pauses = st.lists(st.sampled_from([0, 0.25, 1, 2.5, 5.75, 7, 30, 59]), max_size=
     unseen=st.sampled_from([0, 0.4, 1]),
 )
 def test_a_step_and_its_return_lose_nothing(phases, slices, beyond_two_slices, unseen):
-    """`unseen` is how long nobody calls, just as the clock steps back, out of the most allowed."""
+    """`unseen` is the idle time around the step back, as a share of the longest that is safe."""
     clock, true_time, added, slice_seconds = Clock(), 10_000.0, [], 60 / slices
     sketches = [cls(0.5, 0.5, window=60, slices=slices, clock=clock) for cls in ENGINES]
     unseen *= max(slices - 4, 1) * slice_seconds

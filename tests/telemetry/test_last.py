@@ -76,7 +76,7 @@ def test_the_period_ends_in_the_slice_that_was_read(Sketch):
 
 @pytest.mark.parametrize("bits", [64, "auto"])
 def test_a_leader_that_one_slice_names_is_listed(anywhere, clock, bits):
-    """After the first, bursts keep it out of each slice's top, and old keys out of the window's."""
+    """Only the first slice lists "steady": later, bursts and old keys outrank it."""
     sketch, old = anywhere(window=10, top=1, counter_bits=bits, clock=clock), range(10)
     sketch.add_many(old, [1000] * 10)
     clock.now += 1

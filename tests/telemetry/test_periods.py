@@ -84,7 +84,10 @@ def test_a_forked_child_starts_at_the_fork():
 
 @pytest.mark.parametrize(("note", "start"), [(None, 108), (b"", 109), (b"\xff" * 8, 110 - NEVER)])
 def test_a_process_that_takes_over_starts_at_the_last_report(path, note, start):
-    """Without a note it can only go by its own start, and with a damaged one by the interval."""
+    """The role file holds the last report's time, as a note.
+
+    Without one the period starts when the reporter did, and with a damaged one an interval ago.
+    """
     source = """
         import os, sys
         from concurrent_cms import CountMinSketch, Reporter, flush

@@ -141,7 +141,7 @@ def test_ctrl_c_in_stop_loses_nothing(Sketch, interval):
 
 @pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
 @pytest.mark.parametrize("failing_reading", range(8))
-def test_a_clock_that_fails_at_any_step_loses_nothing(Sketch, failing_reading, error):
+def test_a_clock_that_fails_at_any_reading_loses_nothing(Sketch, failing_reading, error):
     readings, reported, failed = iter(()), [], threading.Event()
 
     def clock():

@@ -17,7 +17,7 @@ RECOMMENDED = {"counter_bits": "auto", "conservative": True, "top": 10}
 
 
 def filled(make, slices, *, progress=1 - 2**-20, **options):
-    """Ten slices of one second, and an eleventh that has got so far."""
+    """A window of ten one-second slices. `progress` is how much of the open slice has passed."""
     clock = Clock()
     sketch = make(window=10, clock=clock, **RECOMMENDED | options)
     for events in slices:

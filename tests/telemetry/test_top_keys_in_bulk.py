@@ -1,4 +1,4 @@
-"""The native engine's short cuts for top keys leave just what the Python engine's adds do."""
+"""The native engine's fast paths for top keys give the same bytes as the Python engine's adds."""
 
 import random
 
@@ -79,14 +79,14 @@ def test_a_long_window_through_rotations_and_upheavals(kind, seed, slices, tmp_p
     handles = [
         CountMinSketch(clock=clock, shared=shared, **options) for _ in range(1 + bool(shared))
     ]
-    model, steps = LockedSketch(clock=clock, **options), upheavals(clock, slices, options)
+    model, operations = LockedSketch(clock=clock, **options), upheavals(clock, slices, options)
     for _ in range(4 * slices):
         clock.now += chance.choices(
             [0, 1, 2, slices // 2, slices, slices + 1], [9, 200, 9, 1, 1, 1]
         )[0]
         if chance.random() < 0.02:
-            step = steps[chance.choice(list(steps))]
-            step(model), step(chance.choice(handles))
+            operation = operations[chance.choice(list(operations))]
+            operation(model), operation(chance.choice(handles))
         sketch = chance.choices(handles, [9, 1][: len(handles)])[0]
         keys = [int(chance.paretovariate(0.3)) for _ in range(chance.choice([0, 3, 60]))]
         model.add_many(keys), sketch.add_many(keys)
@@ -99,7 +99,7 @@ def test_a_long_window_through_rotations_and_upheavals(kind, seed, slices, tmp_p
 
 @pytest.mark.parametrize("upheaval", ["halve", "reset", "merge"])
 def test_a_synopsis_that_is_built_anew_gives_each_new_key_its_estimate(upheaval, clock):
-    """The slices are so full that many a key which they never had has no zero in them."""
+    """The slices are so crowded that many unseen keys have an estimate above zero."""
     options = {"epsilon": 0.1, "delta": 0.05, "top": 2, "window": 40, "slices": 40, **AUTO}
     sketch, model = (Sketch(clock=clock, **options) for Sketch in (CountMinSketch, LockedSketch))
     for start in range(0, 9000, 200):

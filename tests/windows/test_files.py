@@ -111,8 +111,8 @@ def test_saves_and_loads_may_race(path):
 
 def test_every_spelling_of_a_folders_url_shares_one_limit(tmp_path):
     folder, rule = tmp_path / "my limits", limits.parse("5/day")
-    spellings = str(folder), folder.as_posix()
-    urls = [f"cms://{slash}{one}" for slash in ("", "/") for one in spellings]
+    notations = str(folder), folder.as_posix()
+    urls = [f"cms://{slash}{one}" for slash in ("", "/") for one in notations]
     urls.append(f"cms:///{urllib.parse.quote(folder.as_posix())}")
     storages = [limits.storage.storage_from_string(f"{url}?memory=65536") for url in urls]
     strategies = list(map(limits.strategies.MovingWindowRateLimiter, storages))
