@@ -15,12 +15,12 @@ class NotOnCondaForge(Exception):
     pass
 
 
-def cached(name: str, make: Callable[[Path], None]) -> Path:
+def cached(name: str, make: Callable[[Path], None], cache: Path = CACHE) -> Path:
     import fcntl  # not at the top: tests on Windows import this file too
 
-    root = CACHE / name
-    CACHE.mkdir(parents=True, exist_ok=True)
-    with open(CACHE / f"{name}.lock", "w") as lock:
+    root = cache / name
+    cache.mkdir(parents=True, exist_ok=True)
+    with open(cache / f"{name}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)  # two builds may want it at once
         if not (root / "finished").exists():
             print(f"making {root}", file=sys.stderr, flush=True)

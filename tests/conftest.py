@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from concurrent_cms import CountMinSketch, LockedSketch
+from stress import downloads
 from stress.loopback import free_port
 from stress.support import Clock
 
@@ -45,18 +46,29 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+@pytest.fixture(scope="session")
+def common_folder(tmp_path_factory):
+    """A temporary folder that all of this run's workers share."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
+@pytest.fixture(scope="session")
+def built_once(common_folder):
+    """`built_once(name, make)` is a folder that `make` fills, in the first worker to ask."""
+    return functools.partial(downloads.cached, cache=common_folder / "builds")
+
+
 @pytest.fixture(scope="session", autouse=True)
-def _cached_bytecode(tmp_path_factory):
+def _cached_bytecode(common_folder):
     """The tests start hundreds of interpreters, and each would compile its imports afresh.
 
     Where bytecode may not be written beside the sources, they keep it in a temporary folder.
     """
     with pytest.MonkeyPatch.context() as patch:
         if os.environ.get("PYTHONDONTWRITEBYTECODE"):
-            folder = tmp_path_factory.getbasetemp()
-            of_all_workers = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
             patch.delenv("PYTHONDONTWRITEBYTECODE")
-            patch.setenv("PYTHONPYCACHEPREFIX", str(of_all_workers / "bytecode"))
+            patch.setenv("PYTHONPYCACHEPREFIX", str(common_folder / "bytecode"))
         yield
 
 

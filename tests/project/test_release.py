@@ -33,10 +33,11 @@ OPTIONS = {
 
 
 @pytest.fixture(scope="module", params=builds.RELEASES)
-def release(request, tmp_path_factory):
+def release(request, built_once):
     """A folder in which Python imports a release."""
-    folder = tmp_path_factory.mktemp("release")
-    builds.build_release(request.param, folder, flags=["-O0", "-g0"])  # it compiles far sooner
+    quickly = ["-O0", "-g0"]
+    build = functools.partial(builds.build_release, request.param, flags=quickly)
+    folder = built_once(request.param, build)
     source = "import concurrent_cms as c; print(c.__file__, c.CountMinSketch().engine)"
     found = run_python(source, cwd=folder).stdout.split()
     assert found == [str(folder / "concurrent_cms/__init__.py"), "native"]
@@ -145,8 +146,11 @@ def count_side_by_side(release, opening, sketch, each_round, rounds):
         return added + int(other.communicate("stop")[0])
 
 
-@pytest.mark.parametrize("creator", ["release", "current"])
-@pytest.mark.parametrize("options", ["plain", "all", "version2"], indirect=True)
+@pytest.mark.parametrize(
+    ("options", "creator"),  # each side creates a file of each version
+    [("plain", "current"), ("all", "release"), ("version2", "current"), ("version2", "release")],
+    indirect=["options"],
+)
 def test_both_count_into_one_shared_file_at_once(release, options, creator, path):
     opening = f"import concurrent_cms as c; sketch = c.CountMinSketch(shared='{path}', **{options})"
     if creator == "release":

@@ -88,23 +88,21 @@ def test_version_1_refuses_another_container_only_while_it_is_in_use(path):
 
 
 @pytest.fixture(scope="module")
-def neighbour(tmp_path_factory):
+def neighbour(tmp_path_factory, built_once):
     """Makes a sketch, and the command by which a 32-bit process adds to it."""
     if platform.machine() != "x86_64":
         pytest.skip("it builds for 32-bit x86")
     core = sorted((ROOT / builds.ENGINES / "native/core").rglob("*.c"))
-    source, program = (
-        pathlib.Path(__file__).with_name("neighbour.c"),
-        tmp_path_factory.mktemp("32") / "add",
-    )
+    sources = [pathlib.Path(__file__).with_name("neighbour.c"), *core]
     # The kernel's headers serve both word sizes, but installing a cross compiler unlinks them.
     flags = ["-m32", "-g0", "-idirafter/usr/include/x86_64-linux-gnu"]
-    (empty := program.with_suffix(".c")).write_text("#include <errno.h>\nint main(void) {}")
+    empty = tmp_path_factory.mktemp("32") / "empty.c"
+    empty.write_text("#include <errno.h>\nint main(void) {}")
     try:
-        builds.compile_c([empty], program, flags)
+        builds.compile_c([empty], empty.with_suffix(""), flags)
     except subprocess.CalledProcessError:
         unavailable("compiler for 32-bit programs")
-    builds.compile_c([source, *core], program, flags)
+    program = built_once("32-bit", lambda at: builds.compile_c(sources, at / "add", flags)) / "add"
 
     def make(path, bits, conservative, count):
         sketch = CountMinSketch.from_dimensions(

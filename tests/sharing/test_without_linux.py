@@ -30,15 +30,17 @@ WITHOUT_LINUX = """
 
 
 @pytest.fixture(scope="module")
-def run_without_linux():
-    with builds.variant(["-U__linux__", "-O0", "-g0"]) as folder:
-        yield (
-            lambda source, path: (
-                run_python(
-                    textwrap.dedent(WITHOUT_LINUX) + textwrap.dedent(source), path, cwd=folder
-                ).stdout
-            )
-        )
+def run_without_linux(built_once):
+    def build(folder):
+        with builds.variant(["-U__linux__", "-O0", "-g0"]) as variant:
+            shutil.copytree(variant, folder, dirs_exist_ok=True)
+
+    def run_without_linux(source, path):
+        program = textwrap.dedent(WITHOUT_LINUX) + textwrap.dedent(source)
+        return run_python(program, path, cwd=folder).stdout
+
+    folder = built_once("without-linux", build)
+    return run_without_linux
 
 
 @pytest.mark.unsanitized

@@ -22,10 +22,10 @@ class Work(NamedTuple):
 
 
 @pytest.fixture(scope="module")
-def work(tmp_path_factory):
-    program = tmp_path_factory.mktemp("work") / "work"
+def work(built_once):
     core = (builds.ROOT / builds.ENGINES / "native/core").rglob("*.c")
-    builds.compile_c([pathlib.Path(__file__).with_name("work.c"), *core], program, ["-O1", "-g0"])
+    sources, flags = [pathlib.Path(__file__).with_name("work.c"), *core], ["-O1", "-g0"]
+    program = built_once("work", lambda at: builds.compile_c(sources, at / "work", flags)) / "work"
 
     def measure(slices, events_a_slice, keys):
         printed = run(program, str(slices), str(events_a_slice), keys).stdout
