@@ -1,8 +1,13 @@
 """An application that counts each request or job three ways, and sends nothing on a schedule."""
 
+# ruff: noqa: E402 - one import is blocked before the rest
+
 import os
 import pathlib
+import sys
 import time
+
+sys.modules["opentelemetry"] = None  # or redis-py would import it, in every worker of every test
 
 from redis import Redis
 
