@@ -58,7 +58,9 @@ def _test(python: str, scratch: Path, tests: list[str], after: Path | None) -> N
         subprocess.run(extras, check=True)
     if after:
         subprocess.run(["flock", after, "true"], check=True)
-    subprocess.run([environment / "bin/pytest", "-q", "-rs", *tests], cwd=project, check=True)
+    # With more workers than cores, two racing threads would seldom run at the same moment.
+    command = [environment / "bin/pytest", "-q", "-rs", "-n2", *tests]
+    subprocess.run(command, cwd=project, check=True)
 
 
 def main() -> None:
