@@ -1,5 +1,6 @@
 """Throwaway copies of the project, with the extension compiled another way or as released."""
 
+import compileall
 import contextlib
 import shutil
 import subprocess
@@ -24,6 +25,13 @@ Edit = tuple[str, str, str]
 def compile_c(sources: list[Path], output: Path, flags: list[str], compiler: str = "cc") -> None:
     command = [compiler, "-std=c11", "-O2", "-g", "-pthread", *flags, *map(str, sources)]
     subprocess.run([*command, "-o", str(output)], check=True)
+
+
+def compile_python(root: Path) -> None:
+    """Under PYTHONDONTWRITEBYTECODE, each of the tests' interpreters would do it again."""
+    for part in "concurrent_cms", "stress":
+        if (root / part).is_dir():
+            compileall.compile_dir(root / part, quiet=2)
 
 
 def extension_settings(root: Path = ROOT) -> list[dict[str, Any]]:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from concurrent_cms import CountMinSketch, LockedSketch
-from stress import downloads
+from stress import builds, downloads
 from stress.loopback import free_port
 from stress.support import Clock
 
@@ -33,11 +33,13 @@ def pytest_runtest_setup(item):
         pytest.skip("it needs POSIX")
 
 
-def pytest_sessionstart():
+def pytest_sessionstart(session):
     try:
         import concurrent_cms._engines.native._core  # noqa: F401
     except ImportError as error:
         raise pytest.UsageError(f"no C extension ({error}): run `pip install -e .`") from None
+    if not hasattr(session.config, "workerinput"):  # once, before xdist starts its workers
+        builds.compile_python(builds.ROOT)
 
 
 def pytest_collection_finish():
@@ -47,29 +49,11 @@ def pytest_collection_finish():
 
 
 @pytest.fixture(scope="session")
-def common_folder(tmp_path_factory):
-    """A temporary folder that all of this run's workers share."""
-    own = tmp_path_factory.getbasetemp()
-    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-
-
-@pytest.fixture(scope="session")
-def built_once(common_folder):
+def built_once(tmp_path_factory):
     """`built_once(name, make)` is a folder that `make` fills, in the first worker to ask."""
-    return functools.partial(downloads.cached, cache=common_folder / "builds")
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _cached_bytecode(common_folder):
-    """The tests start hundreds of interpreters, and each would compile its imports afresh.
-
-    Where bytecode may not be written beside the sources, they keep it in a temporary folder.
-    """
-    with pytest.MonkeyPatch.context() as patch:
-        if os.environ.get("PYTHONDONTWRITEBYTECODE"):
-            patch.delenv("PYTHONDONTWRITEBYTECODE")
-            patch.setenv("PYTHONPYCACHEPREFIX", str(common_folder / "bytecode"))
-        yield
+    own = tmp_path_factory.getbasetemp()
+    of_all_workers = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    return functools.partial(downloads.cached, cache=of_all_workers / "builds")
 
 
 @pytest.fixture(params=[CountMinSketch, LockedSketch], ids=["native", "locked"])

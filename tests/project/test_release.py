@@ -35,8 +35,11 @@ OPTIONS = {
 @pytest.fixture(scope="module", params=builds.RELEASES)
 def release(request, built_once):
     """A folder in which Python imports a release."""
-    quickly = ["-O0", "-g0"]
-    build = functools.partial(builds.build_release, request.param, flags=quickly)
+
+    def build(folder):
+        builds.build_release(request.param, folder, flags=["-O0", "-g0"])  # it compiles far sooner
+        builds.compile_python(folder)
+
     folder = built_once(request.param, build)
     source = "import concurrent_cms as c; print(c.__file__, c.CountMinSketch().engine)"
     found = run_python(source, cwd=folder).stdout.split()
