@@ -20,11 +20,8 @@ from .loopback import free_port, redis_server
 _PROCESSES = 4
 _READERS, _ROUNDS, _KEYS_PER_SYNC = 24, 8, 1000
 _AUTO_WINDOW: dict[str, Any] = {"counter_bits": "auto", "window": 60}
-_SECONDS_TO_START, _SECONDS, _MOST_STALENESS = (
-    5,
-    45,
-    3.0,
-)  # inside one window, so that nothing expires
+_SECONDS_TO_START, _SECONDS = 5, 45  # inside one window, so that nothing expires
+_MOST_STALENESS = 3.0
 
 
 def _count_share(port: int, keys: list[str], barrier: Any, tables: Any) -> None:

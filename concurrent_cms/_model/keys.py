@@ -40,10 +40,8 @@ T = TypeVar("T")
 KeyFunction = Callable[[Any], object]
 
 _registered: list[tuple[type, KeyFunction]] = []
-_function_cache: tuple[object, dict[type, KeyFunction]] = (
-    None,
-    {},
-)  # The registrations for which the cache is valid, and the key function of each type seen so far.
+# The registrations for which the cache is valid, and the key function of each type seen so far.
+_function_cache: tuple[object, dict[type, KeyFunction]] = (None, {})
 
 
 def encode(key: object, nesting: int = 0) -> tuple[bytes, bytes]:

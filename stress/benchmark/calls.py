@@ -54,9 +54,7 @@ def increments() -> None:
         "increment and count": "sketch.increment(key); sketch.count(key)",
         "add and count": "sketch.add(key); sketch.count(key)",
     }
-    rival = (
-        "madoka" if IS_FREE_THREADED else "datasketches"
-    )  # the fastest that this Python can have
+    rival = "madoka" if IS_FREE_THREADED else "datasketches"  # the fastest that can be installed
     for name, options in {**OPTIONS, '`"auto"`, `shared=`': None}.items():
         with tempfile.TemporaryDirectory() as folder:
             jobs = {

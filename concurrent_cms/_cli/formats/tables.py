@@ -59,9 +59,8 @@ class Table(Format):
 
     @property
     def is_in_body(self) -> bool:
-        return (
-            self._rows_read > 1 and not self._is_at_file_boundary
-        )  # a rule may follow the first row
+        # A rule may follow the first row.
+        return self._rows_read > 1 and not self._is_at_file_boundary
 
     def read(self, lines: list[str], is_last: bool) -> list[Value]:
         values: list[Value] = []

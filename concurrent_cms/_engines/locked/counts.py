@@ -31,9 +31,8 @@ class Counts:
         self._options = options
         self.tables = _TABLES.get(options.layout.name, Tables)(options)
         self.timeline = Timeline(options.slices)
-        self._ring = deque(
-            Slice(table, self.tables, options) for table in self.tables.each
-        )  # oldest first
+        # The oldest slice is first.
+        self._ring = deque(Slice(table, self.tables, options) for table in self.tables.each)
 
     def estimate(self, hashed: HashedKey) -> int:
         if self._options.slices:
