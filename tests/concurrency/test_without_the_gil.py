@@ -105,7 +105,7 @@ def test_a_view_that_the_caller_shares_between_threads_stays_usable(Sketch, use)
 def own_registry(monkeypatch):
     """Hundreds of registered types would slow every later test's first use of a type."""
     monkeypatch.setattr(keys, "_registered", keys._registered.copy())
-    monkeypatch.setattr(keys, "_known", (None, {}))
+    monkeypatch.setattr(keys, "_function_cache", (None, {}))
 
 
 @pytest.mark.usefixtures("own_registry")

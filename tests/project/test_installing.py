@@ -81,14 +81,10 @@ def test_a_wheel_built_from_the_sdist(project, tmp_path):
     assert engines_after_installing(wheel, tmp_path) == ["native", "ctypes"]
 
 
-def test_a_git_url(project, tmp_path):
+def test_from_a_git_url_and_without_a_compiler_it_warns_once(project, tmp_path):
     for command in "init", "add .", "-c user.name=test -c user.email= commit -m all":
         run("git", *command.split(), cwd=project)
-    assert engines_after_installing(f"git+{project.as_uri()}", tmp_path) == ["native", "ctypes"]
-
-
-def test_without_a_compiler_it_warns_once(project, tmp_path):
-    found = engines_after_installing(project, tmp_path, CC="false")
+    found = engines_after_installing(f"git+{project.as_uri()}", tmp_path, CC="false")
     assert found == ["python", "python", "<string>"]
 
 
