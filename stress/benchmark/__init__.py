@@ -1,1 +1,1 @@
-"""Speed and accuracy beside other libraries. docs/performance.md has the method and results."""
+"""Speed and accuracy beside other libraries. docs/benchmarks.md has the method and results."""

@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md."""
+"""The figures of docs/benchmarks.md."""
 
 import itertools
 from collections.abc import Mapping, Sequence

@@ -31,12 +31,21 @@ def examples(page):
 )
 def test_the_examples_print_what_they_show(page, port, tmp_path, monkeypatch):
     monkeypatch.setenv("REDIS_URL", f"redis://127.0.0.1:{port}")
+    monkeypatch.setenv("SKETCH_SEED", str(3**70))
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     blocks, outputs = zip(*examples(page), strict=True)
     program = "print(end='\\f')\n".join(blocks)
     with redis_server(port, tmp_path) if "REDIS_URL" in program else contextlib.nullcontext():
         done = run_python(program, cwd=tmp_path)
     assert (done.stdout.split("\f"), done.stderr) == (list(outputs), "")
+
+
+def test_the_tutorial_can_be_pasted_into_an_interpreter(tmp_path, monkeypatch):
+    """Before Python 3.13, only a blank line ends a loop there."""
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    blocks, outputs = zip(*examples(ROOT / "docs/tutorial.md"), strict=True)
+    done = run(sys.executable, "-qi", input="\n".join(blocks), cwd=tmp_path)
+    assert (done.stdout, done.stderr.strip(">. \n")) == ("".join(outputs), "")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -72,15 +81,69 @@ def test_the_readmes_command_prints_what_it_shows():
     assert run("sh", "-c", installed, cwd=ROOT).stdout == output
 
 
-def test_the_reference_has_every_public_name():
-    reference = (ROOT / "docs/api.md").read_text()
-    exported = (getattr(concurrent_cms, name) for name in concurrent_cms.__all__)
-    classes = [cls for cls in exported if isinstance(cls, type) and not issubclass(cls, Exception)]
-    names = {
-        *concurrent_cms.__all__,
-        *(name for cls in classes for name in dir(cls) if name[0] != "_"),
+def entries(heading):
+    """What the first cells of the tables under a heading of the reference hold as code."""
+    section = (ROOT / "docs/api.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
+    return re.findall(r"`([^`]+)`", "".join(re.findall(r"(?m)^\| ([^|]*)\|", section)))
+
+
+SECTIONS = {
+    "Sketches": ["CountMinSketch", "LockedSketch", "register_key"],
+    "RateLimiter": ["RateLimiter", "Decision"],
+    "RequestStats": ["RequestStats", "Row"],
+    "Reporter": ["Reporter", "flush"],
+    "RedisSketch": ["RedisSketch"],
+    "Errors": [name for name in concurrent_cms.__all__ if name.endswith("Error")],
+}
+
+
+def public_names(heading):
+    """The section's classes and functions, and the classes' members, each with its value."""
+    owners = {name: getattr(concurrent_cms, name, redis.RedisSketch) for name in SECTIONS[heading]}
+    members = {
+        name: inspect.getattr_static(owner, name)
+        for owner in owners.values()
+        if inspect.isclass(owner) and not issubclass(owner, Exception)
+        for name in dir(owner)
+        if name[0] != "_"
     }
-    assert {name for name in names if not re.search(rf"[`.]{name}\b", reference)} == set()
+    return owners | members
+
+
+def test_the_reference_has_a_section_for_every_export():
+    listed = {name for names in SECTIONS.values() for name in names}
+    assert set(concurrent_cms.__all__) - {"__version__"} == listed - {"RedisSketch"}
+
+
+@pytest.mark.parametrize("heading", SECTIONS)
+def test_the_reference_has_every_public_name(heading):
+    """Each needs a row in its own class's section. A mention elsewhere does not count."""
+    documented = {entry.partition("(")[0] for entry in entries(heading)}
+    assert set(public_names(heading)) - documented == set()
+
+
+@pytest.mark.parametrize("heading", SECTIONS)
+def test_the_reference_gives_each_calls_true_parameters(heading):
+    values, wrong = public_names(heading), {}
+    for name, shown in re.findall(r"(?m)^(\w+)\((.*)\)$", "\n".join(entries(heading))):
+        if shown == "...":
+            continue
+        stated = inspect.signature(eval(f"lambda {shown}: None")).parameters
+        true = dict(inspect.signature(getattr(values[name], "__func__", values[name])).parameters)
+        has_options = any(one.kind is one.VAR_KEYWORD for one in stated.values())
+        stated, true = (
+            [
+                (one.name, one.default)
+                for one in parameters.values()
+                if one.name not in ("self", "cls")
+                and one.kind is not one.VAR_KEYWORD
+                and not (has_options and one.kind is one.KEYWORD_ONLY)
+            ]
+            for parameters in (stated, true)
+        )
+        if stated != true:
+            wrong[name] = stated, true
+    assert wrong == {}
 
 
 @pytest.mark.parametrize("name", ["CountMinSketch", "RateLimiter", "RequestStats"])

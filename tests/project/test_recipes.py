@@ -1,5 +1,6 @@
 """Runs each recipe as it stands, with what a user's project would put around it."""
 
+import contextlib
 import re
 import sys
 import textwrap
@@ -96,7 +97,8 @@ AFTER = {
     """,
     "A ban": """
         assert sum(admit("eve") for _ in range(120)) == 100
-        requests.clear("eve")
+        assert 3600 <= bans.peek("eve").retry_after + 1 <= 3961
+        requests.clear("eve"), refusals.clear("eve")
         assert (admit("eve"), admit("ann"), bans.clear("eve"), admit("eve")) == (False, *[True] * 3)
     """,
     "Calls to another service, from threads": """
@@ -173,11 +175,12 @@ AFTER = {
             return ""
 
         exporter.formatter = note
-        for turn in range(110):
-            clients.add_many({f"{turn}-{number}": 50 - number for number in range(21)})
+        clients.reset()
+        for report_number in range(110):
+            clients.add_many({f"{report_number}-{number}": 50 - number for number in range(21)})
             concurrent_cms.flush()
             provider.force_flush()
-        assert (len(exported), exported["109-0"], exported["other"]) == (2201, 50, 3301)
+        assert (len(exported), exported["109-0"], exported["other"]) == (2201, 50, 3300)
         clients.increment("at exit", 9)
         sys.exit("the last report was not exported")
     """,
@@ -196,5 +199,5 @@ def test_the_recipe_works(name, port, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     parts = BEFORE.get(name, ""), RECIPES[name], AFTER[name]
     (tmp_path / "recipe.py").write_text("\n".join(map(textwrap.dedent, parts)))
-    with redis_server(port, tmp_path):
+    with redis_server(port, tmp_path) if "REDIS_URL" in parts[1] else contextlib.nullcontext():
         run(sys.executable, "recipe.py", cwd=tmp_path)
