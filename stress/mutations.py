@@ -55,7 +55,7 @@ MUTATIONS = {
         [("_cli/counting.py", "previous.wait()", "pass")],
         [("command/test_scanner.py", "in_their_order")],
     ),
-    "the scanner's doubts": Mutation(
+    "the scanner's deferrals": Mutation(
         [
             _returning("scanner/rows.c", "if (may_be_decoration(line) ||", "false"),
             ("scanner/access.c", "if (has(fields[at], '\\\\'))", "if (false)"),
