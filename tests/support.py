@@ -21,11 +21,12 @@ from stress.support import wait_until
 
 ROOT = pathlib.Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
-HAS_GIL = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 # For a test whose subject is the same code on both engines, or is one that only this engine has.
 native_only = pytest.mark.parametrize("Sketch", [CountMinSketch], ids=["native"])
-without_the_gil = pytest.mark.skipif(HAS_GIL, reason="it cannot fail under the GIL")
+without_the_gil = pytest.mark.skipif(
+    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it cannot fail under the GIL"
+)
 
 _leaves = (
     st.none()

@@ -12,7 +12,7 @@ import pytest
 from concurrent_cms import CountMinSketch, SketchError
 from stress.support import in_threads, repeating, resident_bytes
 
-from ..support import HAS_GIL, run_python, zipf
+from ..support import run_python, zipf
 
 pytestmark = pytest.mark.usefixtures("eager_switching")
 
@@ -70,9 +70,8 @@ def test_a_read_with_no_lock_sees_no_half_of_a_write(clock):
         clock.now += 1
         sketch.add("key")
     full = sketch.copy()
-    reads = 4000 if HAS_GIL else 80_000  # under the GIL, a write seldom starts during a read
     with repeating(lambda: sketch.copy_from(full)):  # which clears it and then fills it
-        assert {sum(sketch.history("key")) for _ in range(reads)} == {201}
+        assert {sum(sketch.history("key")) for _ in range(80_000)} == {201}
 
 
 @pytest.mark.unsanitized

@@ -54,17 +54,6 @@ QUEUES = {
     "spawn": (True, False),
 }
 ENDINGS = ["exit", "SIGTERM", "SIGKILL"]
-# SIGKILL runs no code of the server's, so one variant stands for each row of the table.
-VARIANTS = {
-    *("gunicorn threads", "gunicorn gevent", "gunicorn gevent preloaded", "gunicorn uvicorn"),
-    *("uwsgi lazy", "forkserver", "spawn"),
-}
-
-
-def each_ending_of(names):
-    cases = [(name, ending) for name in names for ending in ENDINGS]
-    wanted = [(name, how) for name, how in cases if how != "SIGKILL" or name not in VARIANTS]
-    return pytest.mark.parametrize(("name", "ending"), wanted)
 
 
 def end(server, ending, *, whole_group=False):
@@ -83,7 +72,8 @@ def check(site, is_kept):
     assert site.kept_by_the_folder() == 10
 
 
-@each_ending_of(SERVERS)
+@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("name", SERVERS)
 def test_servers(site, name, ending):
     line, recycling, survives_sigterm = SERVERS[name]
     for package in {"gevent", "uwsgi"}.intersection(name.split()):
@@ -106,7 +96,8 @@ def test_uwsgi_in_the_middle_of_a_request(site, line):
         check(site, line == UWSGI)
 
 
-@each_ending_of(QUEUES)
+@pytest.mark.parametrize("ending", ENDINGS)
+@pytest.mark.parametrize("name", QUEUES)
 def test_task_queues(site, name, ending):
     line = f"python -m tests.deployment.queues {name} {ending}"
     with site.serving(line, listens=False) as server:

@@ -91,7 +91,7 @@ def test_a_reload_with_other_settings_fails_no_request(serve, port, configure, a
         return settings["limit"] - int(get(port).getheader("X-RateLimit-Remaining"))
 
     configure(limit)
-    with serve(f"{GUNICORN} --workers 2", app) as server:
+    with serve(f"{GUNICORN} --workers 4", app) as server:
         for _ in range(50):
             get(port)
         if app == "our_wsgi":  # limits puts the amount in the key

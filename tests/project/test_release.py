@@ -122,8 +122,8 @@ def test_each_lists_the_others_long_tuples(release, path):
     assert [item[:3] for item in second] == ["yyy", "..."]
 
 
-def count_side_by_side(release, opening, sketch, each_round, rounds):
-    """Both add to one key until each has done so many rounds. Returns how many adds."""
+def count_side_by_side(release, opening, sketch, each_round):
+    """Both add to one key until each has seen plenty of the other's adds. Returns how many."""
     source = f"""
         import select, sys
         {opening}
@@ -140,8 +140,8 @@ def count_side_by_side(release, opening, sketch, each_round, rounds):
         command, cwd=release, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
     ) as other:
         wait_until(lambda: exec(each_round, {"sketch": sketch}) or "theirs" in sketch)
-        enough = sketch["theirs"] + rounds
-        while sketch["theirs"] < enough or added < rounds * 3001:
+        enough = sketch["theirs"] + 100
+        while sketch["theirs"] < enough or added < 100 * 3001:
             assert other.poll() is None
             sketch.add("both"), sketch.add_many(["both"] * 3000)
             exec(each_round, {"sketch": sketch})
@@ -149,17 +149,14 @@ def count_side_by_side(release, opening, sketch, each_round, rounds):
         return added + int(other.communicate("stop")[0])
 
 
-@pytest.mark.parametrize(
-    ("options", "creator"),  # each side creates a file of each version
-    [("plain", "current"), ("all", "release"), ("version2", "current"), ("version2", "release")],
-    indirect=["options"],
-)
+@pytest.mark.parametrize("creator", ["release", "current"])
+@pytest.mark.parametrize("options", ["plain", "all", "version2"], indirect=True)
 def test_both_count_into_one_shared_file_at_once(release, options, creator, path):
     opening = f"import concurrent_cms as c; sketch = c.CountMinSketch(shared='{path}', **{options})"
     if creator == "release":
         run_python(opening, cwd=release)
     sketch = CountMinSketch(shared=path, **options)
-    assert count_side_by_side(release, opening, sketch, "sketch.copy()", 100) == sketch["both"]
+    assert count_side_by_side(release, opening, sketch, "sketch.copy()") == sketch["both"]
     assert not options or sketch.top(1) == [("both", sketch["both"])]
 
 
@@ -223,8 +220,7 @@ def test_both_count_into_one_redis_key_at_once(release, options, one_folder, tmp
         Redis("127.0.0.1", port) as client,
         RedisSketch(client, "hits", epsilon=0.01, **options) as sketch,
     ):
-        # Each round sends a parcel, so the log is compacted several times in either version.
-        added = count_side_by_side(release, opening, sketch, "sketch.sync()", 40)
+        added = count_side_by_side(release, opening, sketch, "sketch.sync()")
         sketch.sync()
         theirs = run_python(f"{opening}; print(sketch['both'])", cwd=release).stdout
         assert sketch["both"] == int(theirs) == added
