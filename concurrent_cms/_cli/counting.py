@@ -28,7 +28,7 @@ from .totals import Totals
 Operation = Callable[[], None]
 
 _MOST_WORKERS = 2  # each takes up to 14 MB, and more could take the process past 100 MB
-_BLOCKS_IN_FLIGHT = 8
+_BLOCKS_IN_FLIGHT = 8  # keeps the workers fed, but stops a fast input from filling memory
 # The first operations are kept for replay, so that the count can start again even on a pipe. One
 # worker runs them all, so in a small input, keys that tie are met in input order.
 _MOST_BYTES_KEPT, _OVERHEAD_OF_AN_OPERATION = 2**23, 500
