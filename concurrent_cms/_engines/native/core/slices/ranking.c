@@ -116,8 +116,8 @@ static bool fill_heap(Heap *heap) {
     bool has_shortlist = !cms_has_sum(block) && block->ring_length > 2;
     gather(block, &all, has_shortlist);
     if (has_shortlist) {
-        cms_mark_heaviest(all.weights, all.length, block->keep);
-        cms_mark_heaviest(all.appearances, all.length, block->keep);
+        cms_flag_heaviest(all.weights, all.length, block->keep);
+        cms_flag_heaviest(all.appearances, all.length, block->keep);
     }
     for (size_t number = 0; number < all.length; number++) {
         if (!(all.weights[number] || all.appearances[number] || all.is_recent[number]))

@@ -166,7 +166,7 @@ static uint64_t nth_largest(const uint64_t *values, size_t count, size_t nth) {
     return low;
 }
 
-uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most) {
+uint64_t cms_flag_heaviest(uint64_t *values, size_t count, size_t most) {
     uint64_t least = nth_largest(values, count, most);
     size_t room_for_ties = most - count_above(values, count, least);
     for (size_t i = 0; i < count; i++) {
@@ -188,9 +188,9 @@ static void prune(const cms_block *block, cms_slice *slice) {
         in_slice[number] = block->rows.ops.estimate(&block->rows, cms_table_of(slice), &location);
         in_window[number] = cms_has_window(block) ? cms_estimate(block, &location, true) : 0;
     }
-    cms_store_atomic(&head_of(slice)->floor, cms_mark_heaviest(in_slice, count, each));
+    cms_store_atomic(&head_of(slice)->floor, cms_flag_heaviest(in_slice, count, each));
     if (cms_has_window(block))
-        head_of(slice)->window_floor = cms_mark_heaviest(in_window, count, each);
+        head_of(slice)->window_floor = cms_flag_heaviest(in_window, count, each);
     for (size_t number = 0; number < count; number++)
         if (!in_slice[number] && !in_window[number])
             cms_top_candidate(block, slice, number)->whole = 0;

@@ -62,7 +62,7 @@ bool cms_top_is_damaged(const cms_block *block, const cms_slice *slice);
 
 /* Replaces the `most` largest values with 1 and the rest with 0, and returns the least value that
  * became 1. Among equal values, the earlier win. */
-uint64_t cms_mark_heaviest(uint64_t *values, size_t count, size_t most);
+uint64_t cms_flag_heaviest(uint64_t *values, size_t count, size_t most);
 
 size_t cms_top_count(const cms_block *block, const cms_slice *slice);
 cms_candidate *cms_top_candidate(const cms_block *block, const cms_slice *slice, size_t number);
