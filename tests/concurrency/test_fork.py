@@ -68,26 +68,34 @@ def test_a_child_has_every_increment_that_had_returned():
     assert in_a_small_process(children_have_the_increments_that_had_returned)
 
 
+CALLS = {
+    # Each call makes its own UUID, since a shared one's own lock would be contended.
+    "registered key": lambda sketch: sketch.add(uuid.UUID(int=1)),
+    "batches": lambda sketch: (
+        sketch.add_many([1]),
+        sketch.add_many({1: 2}),
+        sketch.count_many([1]),
+    ),
+    "the check for a fork": lambda _: notice_fork(),  # as each call on a RedisSketch does
+}
+
+
+def children_can_repeat(call):
+    job = functools.partial(CALLS[call], CountMinSketch())
+    job()
+    with repeating(job, job, job):
+        return all(succeeds(fork(job)) for _ in range(300))
+
+
 @pytest.mark.unsanitized
 @without_the_gil
-@pytest.mark.parametrize(
-    "count",
-    [
-        lambda sketch: sketch.add(uuid.UUID(int=1)),  # a shared UUID's own lock would be contended
-        lambda sketch: (sketch.add_many([1]), sketch.add_many({1: 2}), sketch.count_many([1])),
-        lambda _: notice_fork(),  # as each call on a RedisSketch does
-    ],
-    ids=["registered key", "batches", "the check for a fork"],
-)
-def test_counting_leaves_a_child_none_of_the_interpreters_locks(count):
+@pytest.mark.parametrize("call", CALLS)
+def test_counting_leaves_a_child_none_of_the_interpreters_locks(call):
     """With no GIL, CPython may hand a contended object's lock straight to a waiting thread.
 
     A child that is forked at that moment lacks the thread, and hangs when it uses the object.
     """
-    job = functools.partial(count, CountMinSketch())
-    job()
-    with repeating(job, job, job):
-        assert all(succeeds(fork(job)) for _ in range(300))
+    assert in_a_small_process(children_can_repeat, call)
 
 
 @pytest.mark.unsanitized
