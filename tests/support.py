@@ -21,12 +21,13 @@ from stress.support import wait_until
 
 ROOT = pathlib.Path(__file__).parent.parent
 GOLDEN = ROOT / "tests" / "golden"
+HAS_GIL = not sysconfig.get_config_var("Py_GIL_DISABLED")
+# A free-threaded Python's allocator holds more memory, and more still on a busy machine.
+ALLOCATOR_OVERHEAD = 1 if HAS_GIL else 2
 
 # For a test whose subject is the same code on both engines, or is one that only this engine has.
 native_only = pytest.mark.parametrize("Sketch", [CountMinSketch], ids=["native"])
-without_the_gil = pytest.mark.skipif(
-    not sysconfig.get_config_var("Py_GIL_DISABLED"), reason="it cannot fail under the GIL"
-)
+without_the_gil = pytest.mark.skipif(HAS_GIL, reason="it cannot fail under the GIL")
 
 _leaves = (
     st.none()
@@ -119,4 +120,5 @@ def peak_growth(setup, statement):
         {statement}
         print(1024 * (peak() - before))
     """
-    return int(run_python(source).stdout)
+    # A free-threaded Python's allocator would otherwise keep freed pages for a while.
+    return int(run_python(source, env={**os.environ, "MIMALLOC_PURGE_DELAY": "0"}).stdout)

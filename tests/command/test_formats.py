@@ -8,7 +8,7 @@ import pytest
 from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines, main
 
-from ..support import peak_growth, run_python
+from ..support import ALLOCATOR_OVERHEAD, peak_growth, run_python
 from .running import counts, started
 
 AGENT = 'Mozilla/5.0 (X11; "Linux")'
@@ -194,7 +194,8 @@ def test_hostile_records_take_bounded_time_and_memory(log, start, line):
     log.write_bytes(start + line * (40 * 2**20 // len(line) // (4 if b"=" in start else 1)))
     setup = "import contextlib, io; from concurrent_cms._cli import main"
     run = f"main(['tally', '{log}', '--field', 'k'])"
-    assert peak_growth(setup, f"with contextlib.redirect_stdout(io.StringIO()): {run}") < 35 * 2**20
+    most = 35 * 2**20 * ALLOCATOR_OVERHEAD
+    assert peak_growth(setup, f"with contextlib.redirect_stdout(io.StringIO()): {run}") < most
 
 
 def test_a_slow_pipe_is_watched_as_it_comes(path):

@@ -22,7 +22,7 @@ from concurrent_cms import CountMinSketch
 from concurrent_cms._cli import lines, main
 from concurrent_cms._system.cli import console
 
-from ..support import peak_growth, zipf
+from ..support import ALLOCATOR_OVERHEAD, peak_growth, zipf
 from .running import counts, started
 
 try:
@@ -200,7 +200,8 @@ def test_memory_does_not_follow_the_width_of_keys(log, arguments):
     log.write_text(text, encoding="utf-8")
     setup = "import contextlib, io; from concurrent_cms._cli import main"
     run = f"assert not main({['tally', str(log), *arguments]})"
-    assert peak_growth(setup, f"with contextlib.redirect_stdout(io.StringIO()): {run}") < 75 * 2**20
+    most = 75 * 2**20 * ALLOCATOR_OVERHEAD
+    assert peak_growth(setup, f"with contextlib.redirect_stdout(io.StringIO()): {run}") < most
 
 
 def test_saved_tallies_serve_the_other_commands(log, tmp_path, output):
