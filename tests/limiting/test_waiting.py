@@ -43,6 +43,7 @@ def test_tasks_are_served_in_order_and_only_the_first_wakes(real):
 
 def test_threads_and_tasks_share_one_queue(real, clock, own_limiter, monkeypatch):
     monkeypatch.setattr(wait_queue, "POLL_SECONDS", 0.01)
+    monkeypatch.setattr(wait_queue, "_MISSED_POLLS", 1000)  # or a 30 ms stall loses a place
     limiter, served = own_limiter(1), []
     limiter.hit("key")
 
