@@ -1,11 +1,10 @@
 """Isolated interpreters in one process, as `InterpreterPoolExecutor` makes them."""
 
 import sys
-import sysconfig
 
 import pytest
 
-from ..support import ROOT, run_python
+from ..support import HAS_GIL, ROOT, run_python
 
 pytestmark = [
     pytest.mark.unsanitized,
@@ -76,7 +75,7 @@ def test_closing_one_frees_its_sketches_and_the_package():
         "sketch.add_many(array.array('i', range(100_000))), limiter.hit('key')"
     )
     # A free-threaded Python keeps some 20 MB of every closed interpreter, whatever it imported.
-    allowed = 2**25 if sysconfig.get_config_var("Py_GIL_DISABLED") else 2**20
+    allowed = 2**20 if HAS_GIL else 2**25
     assert growth_for_each_interpreter(code) < allowed
 
 

@@ -2,12 +2,13 @@ import itertools
 import json
 import signal
 import sys
-import sysconfig
 
 import pytest
 
 from stress.loopback import get, serving
 from stress.support import in_threads, repeating, wait_until
+
+from ..support import HAS_GIL
 
 pytestmark = pytest.mark.timeout(120)
 
@@ -108,7 +109,7 @@ def test_exactly_the_limit_passes_the_threads_of_one_worker(serve, port, app):
         responses = [*itertools.chain(*in_threads(16, lambda _: [get(port) for _ in range(20)]))]
     statuses = sorted(response.status for response in responses)
     assert statuses == [200] * LIMIT + [429] * (320 - LIMIT)
-    has_gil = str(not sysconfig.get_config_var("Py_GIL_DISABLED"))
+    has_gil = str(HAS_GIL)
     assert {r.getheader("Has-GIL") for r in responses if r.status == 200} == {has_gil}
 
 
